@@ -1,0 +1,1 @@
+"""Sources of frames: GenICam cameras, files, the simulator and recordings."""

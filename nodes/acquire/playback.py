@@ -1,0 +1,83 @@
+"""Sources that play frames: as fast as the graph takes them, or paced like a camera."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from nodes.acquire.footage import CutShortError, Loader, open_footage
+from nodes.acquire.source import Source
+from nodes.kernel import warming
+from stream.errors import InputError
+from stream.messages import Array, Event, Message
+from stream.node import Context, Services
+
+
+class Playback(Source):
+    """Paced, a frame that has waited longer than a camera's buffers would hold it is lost, as it would be there."""
+
+    _loaders: Iterator[Loader]
+    _next = 0
+
+    def _due_ns(self, frame: int) -> int:
+        return self.start_ns + round(1e9 * frame / self.run.fps)
+
+    def wait_s(self) -> float:
+        return (self._due_ns(self._next) - self.services.now_ns()) / 1e9 if self.context.live else 0.0
+
+    def poll(self) -> Iterator[Message]:
+        if (wait_s := self.wait_s()) > 0:
+            return
+        first, overflow = self._next, int((-wait_s - self.run.settings.acquire.buffer_s) * self.run.fps)
+        try:
+            for _ in range(overflow):
+                next(self._loaders)
+                self._next += 1
+            pixels = next(self._loaders)()
+        except (StopIteration, CutShortError) as end:
+            self.done = True
+            yield from self.drop_last(self._next - first)
+            if isinstance(end, CutShortError):
+                yield Event(
+                    **self.when(self._next),
+                    kind="cut",
+                    fault=True,
+                    remedy="Copy the file again.",
+                    text=f"{self.spec.file} is cut short or damaged after {self._next} frames",
+                )
+            return
+        if pixels.shape != self.run.shapes[self.camera]:
+            raise InputError(
+                f"{self.spec.file}: frame {self._next} has another size than the first; use frames of one size"
+            )
+        frame, self._next = self._next, self._next + 1
+        host_ns = self._due_ns(frame) if self.context.live else self.services.now_ns()
+        yield from self.deliver(pixels, frame, host_ns, frame - first, frame)
+
+
+class FileSource(Playback):
+    def __init__(self, context: Context, services: Services) -> None:
+        super().__init__(context, services)
+        footage = open_footage(Path(self.spec.file or ""))
+        footage.first()  # Loads the codec before the clock starts.
+        loops, length = context.settings["loops"], context.settings["loop_frames"]
+        self._loaders = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
+
+
+class SimulatedSource(Playback):
+    def __init__(self, context: Context, services: Services) -> None:
+        from nodes.simulate.render import Renderer
+        from nodes.simulate.scene import Scene
+
+        super().__init__(context, services)
+        run, seconds = self.run, self.run.settings.scene.seconds
+        scene = Scene(run.settings.scene, run.species, run.calibration)
+        renderer = Renderer(scene, run.names.index(self.camera))
+
+        def draw(frame: int) -> Array:
+            return renderer.draw(frame, scene.state(frame / run.fps))
+
+        with warming("simulate"):
+            draw(0)
+        frames = range(round(seconds * run.fps)) if seconds else itertools.count()
+        self._loaders = (partial(draw, frame) for frame in frames)

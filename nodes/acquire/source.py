@@ -1,0 +1,84 @@
+"""What every camera's source does: number its frames, stamp them, and account for those that were lost."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from nodes.run import Run
+from stream.messages import Array, Event, Frame, Message, Stamp, Timeout
+from stream.node import Context, Device, Services
+
+FOR_EVER = 1 << 62
+TELL_DROPS_EVERY_S = 2.0
+
+
+class Source(Device):
+    is_source = True
+    outputs: tuple[str, ...] = ("frames", "stamps", "timeouts")
+
+    def __init__(self, context: Context, services: Services) -> None:
+        super().__init__(context, services)
+        self.run, self.camera = Run.of(context.run), context.camera
+        self.spec = self.run.settings.cameras[self.run.names.index(self.camera)]
+        self.start_ns = 0
+        self.frame = -1  # the last one given out
+        self._processed = self._dropped = self._untold = 0
+        self._behind_s, self._told_s = 0.0, -TELL_DROPS_EVERY_S
+
+    def start(self, start_ns: int) -> None:
+        self.start_ns = start_ns
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "camera": self.camera,
+            "frame": self.frame,
+            "frames": self._processed,
+            "dropped": self._dropped,
+            "behind_s": self._behind_s,
+        }
+
+    def when(self, frame: int) -> dict[str, Any]:
+        return {"frame": frame, "time_s": frame / self.run.fps, "camera": self.camera}
+
+    def deliver(
+        self, pixels: Array, frame: int, host_ns: int, dropped: int, frame_id: int, camera_ns: int | None = None
+    ) -> Iterator[Message]:
+        yield from self.account(
+            Stamp(**self.when(frame), frame_id=frame_id, camera_ns=camera_ns, host_ns=host_ns, dropped=dropped)
+        )
+        yield Frame(**self.when(frame), host_ns=host_ns, pixels=pixels)
+
+    def account(self, stamp: Stamp) -> Iterator[Message]:
+        self.frame, self._behind_s = stamp.frame, (self.services.now_ns() - stamp.host_ns) / 1e9
+        self._processed, self._dropped = self._processed + 1, self._dropped + stamp.dropped
+        self._untold += stamp.dropped
+        yield stamp
+        if stamp.time_s >= self._told_s + TELL_DROPS_EVERY_S:
+            yield from self._tell_drops()
+
+    def drop_last(self, count: int) -> Iterator[Message]:
+        """Accounts for lost frames that no later stamp will carry."""
+        if count:
+            self._dropped += count
+            yield Event(
+                **self.when(self.frame),
+                kind="dropped",
+                text=f"{self.camera} lost its last {count} frames",
+                fault=True,
+                remedy="Close other programs, or lower the frame rate.",
+                data={"unstamped": count},
+            )
+
+    def finish(self) -> Iterator[Message]:
+        yield from self._tell_drops()
+        yield Timeout(**self.when(self.frame + 1), last_frame=FOR_EVER)  # The other cameras may go on.
+
+    def _tell_drops(self) -> Iterator[Message]:
+        if self._untold:
+            count, self._untold, self._told_s = self._untold, 0, self.frame / self.run.fps
+            yield Event(
+                **self.when(self.frame),
+                kind="dropped",
+                text=f"{self.camera} lost {count} frames",
+                fault=True,
+                remedy="Close other programs, check the camera's link, or lower the frame rate.",
+            )

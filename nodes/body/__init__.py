@@ -1,0 +1,1 @@
+"""Species files, and the articulated body that they describe."""

@@ -1,0 +1,89 @@
+"""One calibrated camera: a projection matrix, and OpenCV's lens distortion after it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stream.messages import Array
+
+NO_LENS = (1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+CAMERA = np.dtype(
+    [
+        ("projection", "f8", (3, 4)),
+        ("lens", "f8", 9),
+        ("size", "f8", 2),
+        ("centre", "f8", 3),
+        ("rays", "f8", (3, 3)),  # turns an undistorted pixel into a direction
+        ("focal_px", "f8"),
+        ("lens_limit", "f8"),  # the squared radius beyond which the distortion folds back
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Camera:
+    projection: Array  # (3, 4) world to undistorted pixel, scaled so that the third row gives depth in metres
+    width: int
+    height: int
+    lens: tuple[float, ...] = NO_LENS  # fx, fy, cx, cy, k1, k2, p1, p2, k3
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Camera":
+        return cls(np.array(fields["projection"], float), fields["width"], fields["height"], tuple(fields["lens"]))
+
+    def as_dict(self) -> dict[str, Any]:
+        return {**vars(self), "projection": self.projection.tolist(), "lens": list(self.lens)}
+
+    @property
+    def rays(self) -> Array:
+        return np.linalg.inv(self.projection[:, :3])
+
+    @property
+    def centre(self) -> Array:
+        return -self.rays @ self.projection[:, 3]
+
+    @property
+    def focal_px(self) -> float:
+        return float(np.sqrt(abs(np.linalg.det(self.projection[:, :3]))))
+
+    @property
+    def lens_limit(self) -> float:
+        k1, k2, _, _, k3 = self.lens[4:]
+        turning = [root.real for root in np.roots([7 * k3, 5 * k2, 3 * k1, 1]) if not root.imag and root.real > 0]
+        return float(min(turning, default=np.inf))
+
+    @property
+    def gaze(self) -> Array:
+        """The unit direction through the middle of the picture."""
+        ray = self.rays @ [(self.width - 1) / 2, (self.height - 1) / 2, 1]
+        return ray / np.linalg.norm(ray)
+
+    def project(self, xyz: Array) -> Array:
+        """(..., 3) in the world to (..., 2) in the picture; NaN behind the camera."""
+        image = xyz @ self.projection[:, :3].T + self.projection[:, 3]
+        fx, fy, cx, cy, k1, k2, p1, p2, k3 = self.lens
+        depth = np.where(image[..., 2] > 0, image[..., 2], np.nan)
+        x, y = (image[..., 0] / depth - cx) / fx, (image[..., 1] / depth - cy) / fy
+        r2 = np.where(x * x + y * y < self.lens_limit, x * x + y * y, np.nan)
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+        u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
+        v = y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
+        return np.stack([fx * u + cx, fy * v + cy], axis=-1)
+
+
+def camera_table(cameras: Sequence[Camera]) -> Array:
+    """The cameras as records, for kernels."""
+    fields = [(c.projection, c.lens, (c.width, c.height), c.centre, c.rays, c.focal_px, c.lens_limit) for c in cameras]
+    return np.array(fields, CAMERA)
+
+
+def looking_at(centre: Array, target: Array, focal_px: float, width: int, height: int) -> Camera:
+    """An upright pinhole camera."""
+    forward = (target - centre) / np.linalg.norm(target - centre)
+    right = np.cross(forward, [0.0, 0.0, 1.0])
+    right /= np.linalg.norm(right)
+    rotation = np.array([right, np.cross(forward, right), forward])
+    matrix = np.array([[focal_px, 0, (width - 1) / 2], [0, focal_px, (height - 1) / 2], [0, 0, 1]])
+    return Camera(matrix @ np.column_stack([rotation, -rotation @ centre]), width, height)

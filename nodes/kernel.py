@@ -1,0 +1,31 @@
+"""How the inner loops are compiled."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import numba
+
+from stream.control import private_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any  # one element of a structured array, as a kernel sees it
+# Everything that lets LLVM vectorize, but not the promise of no NaN: NaN means "unknown" here.
+_FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
+
+
+def kernel(function: Function) -> Function:
+    """Compiles on first use, and keeps the result on disk. Avoid `:=` in a kernel: numba can fail to type it."""
+    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")(function))
+
+
+@contextlib.contextmanager
+def warming(stage: str) -> Iterator[None]:
+    """Wraps a stage's trial run, so that one process compiles its kernels and the others load them."""
+    with (private_folder() / f"{stage}.lock").open("w") as lock:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield

@@ -1,0 +1,1 @@
+"""From silhouettes to articulated 3D poses."""

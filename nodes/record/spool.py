@@ -1,0 +1,105 @@
+"""A bounded queue and a thread that writes it to disk, so that the graph never waits on a write."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+
+from stream.codec import Packet
+from stream.recording.layout import stream_name
+from stream.recording.writer import StreamWriter
+
+SYNC_S = 0.5
+STALL_S = 5.0  # without progress, after which a writer is no longer waited for
+RETRY_S = 5.0  # after an error, before a new segment is tried
+
+
+class Spool:
+    """After a disk error, what comes in is counted in `lost` until a new segment can be written."""
+
+    def __init__(
+        self, folder: Path, segment_s: float, capacity_bytes: int, encode: Callable[[Packet], bytes], manifest: str = ""
+    ) -> None:
+        self._folder, self._segment_s, self._manifest = folder, segment_s, manifest
+        self._capacity, self._encode = capacity_bytes, encode
+        self._queue: deque[tuple[Packet, int, int]] = deque()
+        self._added_bytes = self._taken_bytes = 0  # Each has one writing thread, so neither needs a lock.
+        self._writers: dict[str, StreamWriter] = {}
+        self._wake, self._closing = threading.Event(), False
+        self._progress_s, self._retry_s = time.monotonic(), 0.0
+        self._newest_frame = -1
+        self.safe_frame = -1  # the last that is known to be on the disk
+        self.written_bytes = self.lost = 0
+        self.error = ""
+        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._thread.start()
+
+    def put(self, packet: Packet, size: int, host_ns: int, wait: bool) -> bool:
+        """False if there is no room. With `wait`, room is waited for as long as the writer makes progress."""
+        while self._queue and self._added_bytes - self._taken_bytes + size > self._capacity:
+            if not wait or self._stalled():
+                return False
+            self._wake.set()
+            time.sleep(0.002)
+        self._added_bytes += size
+        self._queue.append((packet, size, host_ns))
+        if self._added_bytes - self._taken_bytes > 1 << 20:  # Small messages wait for the next round.
+            self._wake.set()
+        return True
+
+    def close(self) -> int:
+        """Writes what is left. Returns how many messages a stalled writer still holds."""
+        self._closing = True
+        self._wake.set()
+        while self._thread.is_alive() and not self._stalled():
+            self._thread.join(0.05)
+        unsynced = sum(writer.unsynced for writer in list(self._writers.values()))
+        return len(self._queue) + unsynced if self._thread.is_alive() else 0
+
+    def _stalled(self) -> bool:
+        return time.monotonic() - self._progress_s > STALL_S
+
+    def _work(self) -> None:
+        next_sync_s = time.monotonic() + SYNC_S
+        while self._queue or not self._closing:
+            if self._queue:
+                packet, size, host_ns = self._queue.popleft()
+                self._taken_bytes += size
+                self._write(packet, host_ns)
+            else:
+                self._wake.wait(SYNC_S / 5)
+                self._wake.clear()
+            self._progress_s = time.monotonic()
+            if self._progress_s >= next_sync_s:
+                next_sync_s = self._progress_s + SYNC_S
+                self._each_writer(StreamWriter.sync)
+        self._each_writer(StreamWriter.close)
+
+    def _write(self, packet: Packet, host_ns: int) -> None:
+        if time.monotonic() < self._retry_s:
+            self.lost += 1
+            return
+        name = stream_name(packet.topic, packet.camera)
+        if name not in self._writers:
+            self._writers[name] = StreamWriter(self._folder / name, self._segment_s, self._manifest * (name == "log"))
+        try:
+            payload = self._encode(packet)
+            self._writers[name].add(packet.topic, packet.camera, packet.frame, packet.time_s, host_ns, payload)
+            self.written_bytes, self._newest_frame = self.written_bytes + len(payload), packet.frame
+        except OSError as error:
+            self._fail(self._writers[name], error)
+
+    def _each_writer(self, action: Callable[[StreamWriter], None]) -> None:
+        for writer in self._writers.values():
+            try:
+                action(writer)
+            except OSError as error:
+                self._fail(writer, error)
+            self._progress_s = time.monotonic()
+        if not self.error:
+            self.safe_frame = self._newest_frame
+
+    def _fail(self, writer: StreamWriter, error: OSError) -> None:
+        self.lost += writer.abandon()
+        self.error, self._retry_s = error.strerror or str(error), time.monotonic() + RETRY_S

@@ -1,0 +1,27 @@
+"""The records that trackers hand to the wingbeat and pose stages, and the limits that they share."""
+
+import numpy as np
+
+LAG = 6  # frames that a final row waits: time to confirm a track, bridge a gap, and smooth its path and pose
+MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
+DIRECTIONS = 16  # of an outline
+_ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
+COSINES, SINES = np.cos(_ANGLES).astype(np.float32), np.sin(_ANGLES).astype(np.float32)
+
+# `slot` is a track's place in its tracker's table. Later stages keep their own state in the same place,
+# and start afresh when `serial` changes. `signal` is the wings' offset from the body, in body sizes.
+_SEEN = [("slot", "i8"), ("serial", "i8"), ("frame", "i8"), ("signal", "f4", 3), ("weight", "f4")]
+_SETTLED = [("slot", "i8"), ("track", "i8"), ("wingbeat_hz", "f4"), ("wingbeat_confidence", "f4")]
+SEEN_2D = np.dtype(_SEEN)
+SETTLED_2D = np.dtype([*_SETTLED, ("xy", "f8", 2), ("area", "f8")])
+SEEN_3D = np.dtype([*_SEEN, ("xyz", "f8", 3), ("velocity", "f8", 3), ("wingbeat_hz", "f8")])
+SETTLED_3D = np.dtype(
+    [
+        *_SETTLED,
+        ("xyz", "f8", 3),
+        ("velocity", "f8", 3),
+        ("acceleration", "f8", 3),
+        ("views", "i4"),
+        ("residual_px", "f4"),
+    ]
+)

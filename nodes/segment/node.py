@@ -1,0 +1,98 @@
+"""The segmentation stage."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nodes.kernel import warming
+from nodes.rows import MAX_ANIMALS
+from nodes.run import Run
+from nodes.segment.segmenter import Segmenter
+from stream.messages import Background, Detections, Event, Frame, Message
+from stream.node import Context, Node
+
+LEARNING_FRAMES = 24  # held at the start and then segmented like any others
+SWAMPED_FRAMES = 5  # that are all foreground, after which the scene is taken to have changed
+BACKGROUND_EVERY_S = 10.0
+
+
+class Segment(Node):
+    inputs = ("frames",)
+    outputs = ("detections", "backgrounds")
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        run = Run.of(context.run)
+        self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment)
+        self._held: list[Frame] | None = []
+        self._swamped: list[Frame] = []
+        self._next_background_s = self._next_warning_s = 0.0
+        self._in_view = 0
+        with warming("segment"):
+            trial, blank = Segmenter((8, 8), run.fps, run.settings.segment), np.zeros((8, 8), np.uint16)
+            trial.learn([blank])
+            trial.segment(blank)
+
+    def process(self, frame: Frame) -> Iterator[Message]:
+        if self._held is None:
+            yield from self._segment(frame, frame.frame)
+        else:
+            self._held.append(frame)
+            if len(self._held) == LEARNING_FRAMES:
+                yield from self._release()
+
+    def finish(self) -> Iterator[Message]:
+        yield from self._release()
+        yield from self._report_swamped()
+
+    def status(self) -> dict[str, Any]:
+        return {"in_view": self._in_view, "noise": self._segmenter.noise}
+
+    def _release(self) -> Iterator[Message]:
+        held, self._held = self._held, None
+        if held:
+            self._segmenter.learn([frame.pixels for frame in held])
+            self._next_background_s = 0.0
+            for frame in held:
+                yield from self._segment(frame, held[-1].frame)
+
+    def _segment(self, frame: Frame, published_frame: int) -> Iterator[Message]:
+        when: dict[str, Any] = {"frame": frame.frame, "time_s": frame.time_s, "camera": frame.camera}
+        fields = self._segmenter.segment(frame.pixels)
+        if fields is None:
+            self._swamped.append(frame)
+            if len(self._swamped) == SWAMPED_FRAMES:
+                self._held = []
+                yield from self._report_swamped()
+            return
+        yield from self._report_swamped()
+        self._in_view = len(fields["xy"])
+        yield Detections(**when, host_ns=frame.host_ns, published_frame=published_frame, **fields)
+        if self._segmenter.beyond_limit and frame.time_s >= self._next_warning_s:
+            self._next_warning_s = frame.time_s + BACKGROUND_EVERY_S
+            yield Event(
+                **when,
+                kind="crowded",
+                fault=True,
+                remedy="Raise segment.seed_sigma.",
+                text=f"{frame.camera} sees more than {MAX_ANIMALS} blobs; the faintest are left out",
+            )
+        if frame.time_s >= self._next_background_s:
+            self._next_background_s = frame.time_s + BACKGROUND_EVERY_S
+            yield Background(**when, pixels=self._segmenter.background(frame.pixels.dtype))
+
+    def _report_swamped(self) -> Iterator[Message]:
+        swamped, self._swamped = self._swamped, []
+        if swamped:
+            first = swamped[0]
+            yield Event(
+                frame=first.frame,
+                time_s=first.time_s,
+                camera=first.camera,
+                kind="swamped",
+                fault=True,
+                text=f"{first.camera}: {len(swamped)} frames changed all over and were skipped",
+                remedy="Keep the camera still, and turn off its automatic gain.",
+                data={"frames": len(swamped)},
+            )

@@ -1,0 +1,1 @@
+"""A seeded emergence, with its truth."""

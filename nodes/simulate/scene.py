@@ -1,0 +1,173 @@
+"""Who flies where. Each animal follows from the seed and its number, so every process sees the same scene."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodes.body.model import CYCLE_STEPS, FOLD, cycle_table
+from nodes.body.species import Species
+from nodes.geometry.camera import Camera, looking_at
+from nodes.settings import SceneSettings
+from stream.messages import Array
+
+FIELD_FOCAL_PX = 1390.0  # a 25 mm lens on 18 micrometre pixels
+SPAN_PX = 30.0  # of an animal in the middle of the scene
+WAVES = 3  # sinusoids in each path
+
+
+@dataclass(frozen=True)
+class Kind:
+    spread: float  # of the stream across its direction, as a share of the view's width
+    heading_deg: float
+    swerve: float  # acceleration, as a share of the species' agility
+    wingbeat: tuple[float, float]  # relative to the species' typical rate
+    circling: float = 0.0  # the share of animals that fly a loop on their way
+
+
+KINDS = {
+    "column": Kind(0.055, 4.0, 0.3, (0.82, 1.18)),
+    "chaotic": Kind(0.11, 35.0, 1.1, (0.68, 1.36)),
+    "circling": Kind(0.08, 8.0, 0.3, (0.82, 1.18), 0.4),
+}
+ANIMAL = np.dtype(
+    [
+        ("number", "i8"),
+        ("middle_s", "f8"),
+        ("middle", "f8", 3),
+        ("velocity", "f8", 3),
+        ("wave_m", "f8", (WAVES, 3)),
+        ("wave_rate", "f8", WAVES),
+        ("wave_phase", "f8", WAVES),
+        ("loop_s", "f8"),
+        ("wingbeat_hz", "f8"),
+        ("phase", "f8"),
+        ("skew", "f8"),
+        ("gain", "f8", 4),
+        ("offset", "f8", 4),
+        ("lag", "f8", 4),
+        ("scale", "f8"),
+        ("chord", "f8"),
+        ("girth", "f8"),
+        ("length", "f8"),
+        ("warmth", "f8"),
+        ("wing_warmth", "f8"),
+        ("bank", "f8"),
+        ("wobble", "f8", 3),
+    ]
+)
+
+
+def field_cameras(count: int, width: int, height: int, species: Species) -> list[Camera]:
+    """Cameras in a loose row, about 1.5 m apart for a bat, looking 18 degrees up."""
+    distance = FIELD_FOCAL_PX * species.span_m / SPAN_PX
+    target = distance * np.array([0.0, 0.95, 0.39])
+    places = [(0.115 * (i - (count - 1) / 2), 0.03 * (i % 2) - 0.02, 0.08 + 0.025 * (i % 3)) for i in range(count)]
+    return [looking_at(distance * np.array(place), target, FIELD_FOCAL_PX, width, height) for place in places]
+
+
+def _middle_of_view(cameras: list[Camera], species: Species) -> Array:
+    """Where the gazes meet, drawn slightly towards the distance at which an animal is SPAN_PX across."""
+    usual = np.mean([c.centre + c.gaze * c.focal_px * species.span_m / SPAN_PX for c in cameras], axis=0)
+    across = [np.eye(3) - np.outer(camera.gaze, camera.gaze) for camera in cameras]
+    pull = 1e-3
+    matrix = sum(across) + pull * np.eye(3)
+    met = np.linalg.solve(matrix, sum(a @ c.centre for a, c in zip(across, cameras, strict=True)) + pull * usual)
+    return met if all((met - c.centre) @ c.gaze > 5 * species.span_m for c in cameras) else usual
+
+
+class Scene:
+    def __init__(self, settings: SceneSettings, species: Species, cameras: list[Camera]) -> None:
+        self.settings, self.species, self.cameras = settings, species, cameras
+        self._kind, self._cycle = KINDS[settings.kind], cycle_table(species)
+        self.middle = _middle_of_view(cameras, species)
+        first = cameras[len(cameras) // 2]
+        self._width_m = float(np.linalg.norm(self.middle - first.centre)) * first.width / first.focal_px
+        right = first.rays[:, 0]
+        self._heading = math.atan2(right[1], right[0]) + 0.25
+        self._loop_s = 1.5 * self._width_m / species.speed_m_s.typical
+        self._half_life_s = 1.3 * self._width_m / species.speed_m_s.typical + self._loop_s * (self._kind.circling > 0)
+        self._colony = np.random.default_rng([settings.seed, 0]).uniform(-1, 1, 16)
+        self._made: dict[int, Array] = {}
+        self._rate_hz = settings.in_view / self._seconds_in_view()
+        self._made.clear()
+
+    def animals(self, time_s: float) -> Array:
+        """Those that are in or near the view."""
+        first, last = (math.floor((time_s + side * self._half_life_s) * self._rate_hz) for side in (-1, 1))
+        numbers = range(first, last)
+        self._made = {n: self._made[n] if n in self._made else self._make(n, self._rate_hz) for n in numbers}
+        return np.frombuffer(bytearray().join(map(np.ndarray.tobytes, self._made.values())), ANIMAL)
+
+    def path(self, animals: Array, time_s: float | Array) -> Array:
+        """(n, 3) positions. A loop is one full turn, during which the way forward is paused."""
+        age = time_s - animals["middle_s"]
+        waves = np.sin(animals["wave_rate"] * age[:, None] + animals["wave_phase"])
+        looped = np.clip(age + animals["loop_s"] / 2, 0, animals["loop_s"])
+        rate = 2 * np.pi / np.maximum(animals["loop_s"], 1e-9)
+        velocity = animals["velocity"]
+        level, left = velocity * [1, 1, 0], velocity[:, [1, 0, 2]] * [-1, 1, 0]
+        ahead = age - looped + animals["loop_s"] / 2 + np.sin(rate * looped) / rate
+        place = animals["middle"] + level * ahead[:, None] + left * ((1 - np.cos(rate * looped)) / rate)[:, None]
+        climb = velocity * [0, 0, 1] * age[:, None]
+        return place + climb + np.einsum("nw,nwk->nk", waves, animals["wave_m"])
+
+    def state(self, time_s: float) -> dict[str, Array]:
+        """The animals, and each one's position, direction, roll and wing shape."""
+        animals, step = self.animals(time_s), 0.08  # Differences this wide ease the bank into and out of a loop.
+        xyz, before, after = (self.path(animals, time_s + dt) for dt in (0, -step, step))
+        velocity = (self.path(animals, time_s + 1e-4) - xyz) / 1e-4
+        acceleration = (after - 2 * xyz + before) / step**2
+        sideways = np.cross(velocity, acceleration)[:, 2] / np.hypot(velocity[:, 0], velocity[:, 1])
+        size, rate, phase = animals["wobble"].T
+        roll = -animals["bank"] * np.arctan2(sideways, 9.81) + size * np.sin(rate * time_s + phase)
+        beat = 2 * np.pi * (animals["phase"] + animals["wingbeat_hz"] * time_s)
+        xyz[:, 2] -= 0.012 * self.species.span_m * np.cos(beat)  # The body dips as the wings rise.
+        turn = ((beat + animals["skew"] * np.sin(beat))[:, None] + animals["lag"]) / (2 * np.pi)
+        shape = self._cycle[np.rint(turn * CYCLE_STEPS).astype(int) % CYCLE_STEPS, np.arange(4)]
+        shape = shape * animals["gain"] + animals["offset"]
+        shape[:, FOLD] = shape[:, FOLD].clip(0, 1)
+        return {"animals": animals, "xyz": xyz, "velocity": velocity, "roll": roll, "shape": shape}
+
+    def _seconds_in_view(self) -> float:
+        sample = np.concatenate([self._make(number, math.inf) for number in range(200)])
+        times = np.linspace(-self._half_life_s, self._half_life_s, 60)
+        xyz = np.array([self.path(sample, time_s) for time_s in times])
+        inside = [((p >= 0) & (p < (c.width, c.height))).all(-1) for c in self.cameras for p in [c.project(xyz)]]
+        return max(float(np.mean(inside)), 0.01) * 2 * self._half_life_s
+
+    def _make(self, number: int, rate_hz: float) -> Array:
+        random = np.random.default_rng([self.settings.seed, 1, number % (1 << 32)])
+        made = np.zeros(1, ANIMAL)
+        made["number"], made["middle_s"] = number, (number + random.uniform(0, 3)) / rate_hz
+        self._draw_flight(made[0], random)
+        self._draw_build(made[0], random)
+        return made
+
+    def _draw_flight(self, animal: np.void, random: np.random.Generator) -> None:
+        kind, species = self._kind, self.species
+        heading = self._heading + np.radians(kind.heading_deg) * np.clip(random.normal(), -2, 2)
+        climb = 0.12 + np.radians(min(kind.heading_deg, 10)) * random.normal(0, 0.7)
+        left = np.array([-np.sin(heading), np.cos(heading), 0.0])
+        across = kind.spread * self._width_m * np.clip(random.normal(size=2), -2.5, 2.5)
+        animal["middle"] = self.middle + 1.3 * across[0] * left + [0, 0, across[1]]
+        speed = species.speed_m_s.typical * random.uniform(0.78, 1.22)
+        animal["velocity"] = speed * np.array([np.cos(heading), np.sin(heading), np.tan(climb)]) * np.cos(climb)
+        animal["wave_rate"] = rate = 2 * np.pi * random.uniform(0.5, 1.6, WAVES)
+        animal["wave_phase"] = random.uniform(0, 2 * np.pi, WAVES)
+        pushes = random.normal(size=(WAVES, 1)) * left + random.normal(size=(WAVES, 3)) * [0.2, 0.2, 0.5]
+        animal["wave_m"] = pushes * kind.swerve * species.agility_m_s2 * np.sqrt(2 / WAVES) / rate[:, None] ** 2
+        animal["loop_s"] = self._loop_s * random.uniform(0.8, 1.2) * (random.random() < kind.circling)
+        animal["bank"] = random.uniform(0.6, 1.0)
+        animal["wobble"] = np.radians(random.uniform(3, 18)), random.uniform(2, 8), random.uniform(0, 2 * np.pi)
+
+    def _draw_build(self, animal: np.void, random: np.random.Generator) -> None:
+        """The colony differs from the species' model, and each animal from its colony, by as much again."""
+        own = self._colony + random.uniform(-1, 1, 16)
+        animal["wingbeat_hz"] = self.species.wingbeat_hz.typical * random.uniform(*self._kind.wingbeat)
+        animal["phase"], animal["skew"] = random.random(), 0.12 * own[0]
+        animal["gain"] = 1 + np.array([0.12, 0.25, 0.4, 0.3]) * own[1:5]
+        animal["offset"] = np.radians([5, 5, 4, 0]) * own[5:9]
+        animal["lag"] = np.array([0, 0.25, 0.3, 0.25]) * own[8:12]
+        animal["scale"], animal["chord"], animal["girth"], animal["length"] = 1 + [0.06, 0.1, 0.08, 0.08] * own[12:]
+        animal["warmth"], animal["wing_warmth"] = random.uniform(0.7, 1.15), random.uniform(0.32, 0.5)

@@ -1,0 +1,1 @@
+"""From detections to tracks, in each picture and in 3D."""

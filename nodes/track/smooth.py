@@ -1,0 +1,72 @@
+"""The final 3D rows: a parabola fitted to the evidence on both sides of a frame."""
+
+import numpy as np
+
+from nodes.algebra import solve
+from nodes.kernel import Record, kernel
+from nodes.rows import SETTLED_3D
+from nodes.track.state3d import HISTORY, Rules
+from stream.messages import Array
+
+WINDOW_S, MIN_WINDOW_FRAMES = 0.045, 1.2  # the sigma of the weights over time
+BOBBING_SIZES = 0.04  # how far a body may lie from its smooth path, as it rises and falls with each beat
+MIN_FIXES = 6  # A track that ends with fewer was never an animal.
+
+
+@kernel
+def _fit(track: Record, row: Record, frame: int, rules: Rules, matrix: Array, vector: Array) -> None:
+    """Weighted least squares for position, velocity and acceleration, each frame weighing by its own views."""
+    sigma = max(WINDOW_S * rules.fps, MIN_WINDOW_FRAMES)
+    matrix[:], vector[:] = 0.0, 0.0
+    for k in range(HISTORY):
+        if track.frames[k] < 0 or abs(track.frames[k] - frame) > 3 * sigma + 3:
+            continue
+        t = (track.frames[k] - frame) / rules.fps
+        basis, weight = (1.0, t, t * t / 2), np.exp(-0.5 * (t * rules.fps / sigma) ** 2)
+        for a in range(3):
+            for i in range(3):
+                vector[3 * a + i] += weight * basis[a] * track.pull[k, i]
+                for b in range(a, 3):
+                    for j in range(3):
+                        matrix[3 * a + i, 3 * b + j] += weight * basis[a] * basis[b] * track.information[k, i, j]
+    for i in range(3):  # What the views leave open comes from the filter, and from the species' agility.
+        for a, information in ((0, 0.1 / rules.size_m**2), (3, 25 / rules.fastest**2)):
+            matrix[a + i, a + i] += information
+            vector[a + i] += information * track.state[a + i]
+        matrix[6 + i, 6 + i] += 0.2 / rules.density
+    solve(matrix, vector)
+    for i in range(3):
+        row.xyz[i], row.velocity[i], row.acceleration[i] = vector[i], vector[3 + i], vector[6 + i]
+
+
+@kernel
+def _sharpen(track: Record, row: Record, k: int, rules: Rules, matrix: Array, vector: Array) -> None:
+    """Moves the smooth position towards the frame's own views, in the directions that they measure well."""
+    information = 1 / (BOBBING_SIZES * rules.size_m) ** 2
+    for i in range(3):
+        vector[i] = track.pull[k, i] + information * row.xyz[i]
+        for j in range(3):
+            matrix[i, j] = track.information[k, i, j] + information * (i == j)
+    solve(matrix, vector)
+    for i in range(3):
+        row.xyz[i] = vector[i]
+
+
+@kernel
+def settle(tracks: Array, counters: Array, frame: int, rules: Rules) -> Array:
+    """The rows of `frame` that lie before a track's last fix. Ended tracks are freed."""
+    rows, count, k = np.zeros(counters[1], SETTLED_3D), 0, frame % HISTORY
+    matrix, vector, small, short = np.empty((9, 9)), np.empty(9), np.empty((3, 3)), np.empty(3)
+    for slot in range(counters[1]):
+        track = tracks[slot]
+        real = track.serial and (track.fixes >= MIN_FIXES or not track.ended)
+        if real and track.frames[k] == frame <= track.last_fix:
+            row, count = rows[count], count + 1
+            row.slot, row.track, row.views, row.residual_px = slot, track.serial, track.views[k], track.residual[k]
+            row.wingbeat_hz = row.wingbeat_confidence = np.nan
+            _fit(track, row, frame, rules, matrix, vector)
+            _sharpen(track, row, k, rules, small, short)
+        if track.ended and frame >= track.last_fix:
+            track.serial = 0
+    rows = rows[:count]
+    return rows[np.argsort(np.array([row.track for row in rows]))]

@@ -1,0 +1,1 @@
+"""From a track's wing signal to its wingbeat frequency."""

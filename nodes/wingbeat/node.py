@@ -1,0 +1,69 @@
+"""The wingbeat stage, for one camera's tracks and for 3D tracks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nodes.kernel import warming
+from nodes.rows import SEEN_2D, SEEN_3D
+from nodes.run import Run
+from nodes.wingbeat.windows import Windows
+from stream.messages import Array, Beats, Message, Paths2D, Paths3D, Shed, Tracks2D
+from stream.node import Context, Node
+
+
+class _Wingbeat(Node):
+    def __init__(self, context: Context, channels: int, seen: np.dtype[np.void]) -> None:
+        super().__init__(context)
+        run = Run.of(context.run)
+        self._windows = Windows(channels, run.fps, run.species, run.settings.wingbeat)
+        self._shed = False
+        with warming("wingbeat"):
+            Windows(channels, run.fps, run.species, run.settings.wingbeat).add(np.zeros(0, seen))
+
+    def _take(self, message: Paths2D | Paths3D | Shed) -> Array | None:
+        """The settled rows with their wingbeat; None for a message that is not paths."""
+        if isinstance(message, Shed):
+            self._shed = "wingbeat" in message.work
+            return None
+        self._windows.add(message.seen, estimate=not self._shed)
+        rows = message.settled.copy()
+        rows["wingbeat_hz"], rows["wingbeat_confidence"] = self._windows.of(rows)
+        return rows
+
+
+class Wingbeat2D(_Wingbeat):
+    inputs = ("paths2d", "shed")
+    outputs = ("tracks2d",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, 2, SEEN_2D)
+
+    def process(self, paths: Paths2D) -> Iterator[Message]:
+        rows = self._take(paths)
+        if rows is not None and paths.frame >= 0:
+            columns = {
+                name: rows[name].copy() for name in ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence")
+            }
+            yield Tracks2D(
+                frame=paths.frame,
+                time_s=paths.time_s,
+                camera=paths.camera,
+                published_frame=paths.published_frame,
+                **columns,
+            )
+
+
+class Wingbeat3D(_Wingbeat):
+    inputs = ("paths3d", "shed")
+    outputs = ("beats",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, 3, SEEN_3D)
+
+    def process(self, paths: Paths3D) -> Iterator[Message]:
+        rows = self._take(paths)
+        if rows is not None:
+            seen = paths.seen.copy()
+            seen["wingbeat_hz"] = self._windows.of(seen)[0]
+            yield Beats(**{**vars(paths), "seen": seen, "settled": rows})

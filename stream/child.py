@@ -1,0 +1,77 @@
+"""A worker process, as the supervisor holds it."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from typing import Any
+
+import psutil
+
+from stream.codec import pack
+from stream.graph import Ports
+
+# The graph is the parallelism: a thread pool in each process would only fight for the same cores.
+ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"], "1"
+)
+# Left alone, glibc hands each freed frame back to the kernel and faults the next one in, page by page.
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+
+
+def _ignore_stop_signals() -> None:
+    """Ctrl-C reaches the whole process group, but only the supervisor may act on it."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+
+
+class Child:
+    def __init__(self, name: str, orders: dict[str, Any], restarts: int = 0) -> None:
+        self.name, self.restarts = name, restarts
+        self.identity = f"{name}#{restarts}"
+        self.state = "starting"  # then made, connected, running, drained, done; or gone
+        self.ports: list[Ports] = []
+        self.report: dict[str, Any] = {"cpu_s": 0.0, "nodes": {}}
+        self.born = time.monotonic()
+        apart: dict[str, Any] = (
+            {"creationflags": 0x200} if os.name == "nt" else {"preexec_fn": _ignore_stop_signals}  # a new group
+        )
+        # -P: a folder called "tools" or "stream" beside the user's data must not shadow ours.
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "stream.worker"],
+            stdin=subprocess.PIPE,
+            env={**KEEP_FREED_MEMORY, **os.environ, **ONE_THREAD},
+            **apart,
+        )
+        self._orders = pack({**orders, "process": name, "identity": self.identity, "restarted": restarts > 0})
+
+    def send_orders(self) -> None:
+        assert self.process.stdin
+        with contextlib.suppress(BrokenPipeError):  # Its death is noticed like any other.
+            self.process.stdin.write(b"%d\n%s" % (len(self._orders), self._orders))
+            self.process.stdin.flush()
+
+    def takes(self, topic: str) -> bool:
+        return any(topic in port.inputs for port in self.ports)
+
+    def memory_mb(self) -> float:
+        try:
+            return psutil.Process(self.process.pid).memory_info().rss / 1e6
+        except psutil.Error:
+            return 0.0
+
+    def cause_of_death(self) -> str:
+        code = self.process.returncode
+        return f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
+
+    def reap(self, deadline: float) -> None:
+        try:
+            self.process.wait(max(0.0, deadline - time.monotonic()))
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+        assert self.process.stdin
+        with contextlib.suppress(BrokenPipeError):
+            self.process.stdin.close()

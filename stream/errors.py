@@ -1,0 +1,19 @@
+"""The two ways in which a command fails."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """Bad input. The text is one line that names the file, the cause and the remedy."""
+
+
+class RunError(Exception):
+    """A run failed for a reason other than its input."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for a misspelt name: the nearest known one, or else the list."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(word, names, n=1, cutoff=0.55)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"use one of: {', '.join(names)}"

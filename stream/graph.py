@@ -1,0 +1,79 @@
+"""Which nodes run in which process, and the edges that follow from their topics."""
+
+from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from stream.errors import InputError
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    name: str
+    path: str  # module.Class
+    process: str
+    camera: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    nice: int = 0  # above 0, the node yields the CPU to those on the way from frame to position
+
+
+@dataclass(frozen=True)
+class Graph:
+    nodes: list[NodeSpec]
+    run: dict[str, Any]
+    live: bool
+    import_folders: list[str] = field(default_factory=list)  # where users' nodes are looked for
+
+    @property
+    def processes(self) -> list[str]:
+        return list(dict.fromkeys(node.process for node in self.nodes))
+
+
+@dataclass(frozen=True)
+class Ports:
+    """The topics of a node, known once its process has made it."""
+
+    name: str
+    process: str
+    camera: str
+    inputs: list[str]
+    outputs: list[str]
+
+    def feeds(self, other: "Ports") -> list[str]:
+        same_camera = not self.camera or not other.camera or self.camera == other.camera
+        shared = [topic for topic in self.outputs if topic in other.inputs]
+        return [topic for topic in shared if topic != "events"] if same_camera else []  # Events go by the supervisor.
+
+
+@dataclass
+class Edge:
+    """One connection between two processes."""
+
+    sender: str
+    receiver: str
+    address: str = ""
+    routes: list[tuple[str, str]] = field(default_factory=list)  # topic, and the camera wanted or ""
+    cameras: list[str] = field(default_factory=list)  # whose messages it carries
+
+
+def find_edges(ports: list[Ports]) -> list[Edge]:
+    edges: dict[tuple[str, str], Edge] = {}
+    for sender in ports:
+        for receiver in ports:
+            if sender.process != receiver.process and (topics := sender.feeds(receiver)):
+                key = sender.process, receiver.process
+                edge = edges.setdefault(key, Edge(*key))
+                edge.routes += [(topic, receiver.camera) for topic in topics]
+                if sender.camera and sender.camera not in edge.cameras:
+                    edge.cameras.append(sender.camera)
+    order: TopologicalSorter[str] = TopologicalSorter()
+    for sending, receiving in edges:
+        order.add(receiving, sending)
+    try:
+        order.prepare()
+    except CycleError as error:
+        circle = " > ".join(error.args[1])
+        raise InputError(
+            f"the rig's processes wait on each other ({circle}); group the nodes so that messages flow one way"
+        ) from None
+    return list(edges.values())

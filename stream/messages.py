@@ -1,0 +1,212 @@
+"""Every message that nodes exchange: one per frame, with a row per animal in each array.
+
+Pixels count from 0 at the centre of the top-left pixel. The world is in metres, z up. What is
+not known is NaN. `host_ns` is UTC on the host's clock.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Message:
+    """`frame` counts the rig's instants from 0; `camera` is empty unless the message is one camera's."""
+
+    frame: int = 0
+    time_s: float = 0.0
+    camera: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frame(Message):
+    """A picture, with the camera's own values."""
+
+    host_ns: int
+    pixels: Array  # (height, width) uint8 or uint16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stamp(Message):
+    """How a frame arrived. There is one for each frame that was processed."""
+
+    frame_id: int  # the camera's own count
+    camera_ns: int | None  # the camera's own clock, where it has one
+    host_ns: int
+    dropped: int  # frames lost just before this one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Background(Message):
+    """The scene without its animals."""
+
+    pixels: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detections(Message):
+    """A frame's bodies, and the blobs that hold them. Animals that touch share a blob."""
+
+    host_ns: int
+    published_frame: int
+    xy: Array  # (n, 2) the body's centre
+    area: Array  # (n,) pixels
+    peak: Array  # (n,) contrast to the background in counts, negative if darker
+    blob: Array  # (n,) row of `boxes`
+    flap: Array  # (n, 2) from the body's centre to that of the silhouette, pixels
+    outline: Array  # (n, 16) reach of the silhouette at each 22.5 degrees from x towards y; NaN where hidden
+    boxes: Array  # (blobs, 4) left, top, width, height
+    pixels: Array  # the camera's values in each box, row by row, box after box
+    contrast: Array  # likewise: 0 outside the blob, up to 255 at its peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class View(Message):
+    """A frame's bodies with their 2D identities, sent at once for 3D tracking."""
+
+    host_ns: int
+    published_frame: int
+    track: Array  # (n,) identity, provisional ones too; -1 for none
+    slot: Array  # (n,) the track's place in the tracker's table
+    xy: Array
+    area: Array
+    clarity: Array  # (n,) 1 for an animal alone, less when it touches another, 0 when bodies overlap
+    flap: Array
+    outline: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ViewSet(Message):
+    """The views of one instant. Camera c has the rows from `start[c]` to `start[c + 1]`."""
+
+    host_ns: int
+    published_frame: int
+    present: Array  # (cameras,) whether the camera's frame came
+    start: Array
+    track: Array
+    slot: Array
+    xy: Array
+    area: Array
+    clarity: Array
+    flap: Array
+    outline: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paths2D(Message):
+    """What a camera's tracker tells the wingbeat stage. `frame` is the frame of `settled`."""
+
+    published_frame: int
+    seen: Array  # records: the newest evidence on each track
+    settled: Array  # records: the final rows of `frame`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paths3D(Message):
+    """The same from the 3D tracker. Until the first rows settle, `frame` is negative."""
+
+    host_ns: int
+    published_frame: int
+    seen: Array
+    outline: Array  # (seen, cameras, 16)
+    clarity: Array  # (seen, cameras)
+    settled: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beats(Paths3D):
+    """3D paths with the wingbeat filled in."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracks2D(Message):
+    """The animals in one camera's picture."""
+
+    published_frame: int
+    track: Array  # (n,)
+    xy: Array  # (n, 2) the body's centre
+    area: Array  # (n,) pixels; NaN while hidden
+    wingbeat_hz: Array
+    wingbeat_confidence: Array  # 0 to 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Positions(Message):
+    """Confirmed 3D positions, sent with no wait."""
+
+    host_ns: int  # when the frame arrived
+    track: Array  # (n,)
+    xyz: Array  # (n, 3) m
+    velocity: Array  # (n, 3) m/s
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poses(Message):
+    """Final 3D rows, a few frames after `Positions`, with wingbeat and pose."""
+
+    host_ns: int  # when the frame arrived
+    published_frame: int
+    track: Array  # (n,)
+    xyz: Array  # (n, 3) m
+    velocity: Array  # (n, 3) m/s
+    views: Array  # (n,) cameras that saw the animal in this frame
+    residual_px: Array
+    wingbeat_hz: Array
+    wingbeat_confidence: Array
+    quaternion: Array  # (n, 4) w, x, y, z: turns the body (x forward, y left, z up) into the world
+    elbow_deg: Array  # the arm above the body's plane
+    wrist_deg: Array  # the hand above the arm's plane
+    span_m: Array
+    landmark_names: list[str]
+    landmarks: Array  # (n, landmarks, 3) in the world
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timeout(Message):
+    """Tells the synchronizer to do without `camera` from `frame` to `last_frame`."""
+
+    last_frame: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capture(Message):
+    """Starts or stops the recording of full frames. A trigger sets `last_frame`, and so stops by itself."""
+
+    on: bool
+    last_frame: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shed(Message):
+    """The work that a live run leaves out in order to keep up."""
+
+    work: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event(Message):
+    """Something that the user should know. A `fault` has a remedy."""
+
+    kind: str
+    text: str
+    fault: bool = False
+    remedy: str = ""
+    data: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status(Message):
+    """The state of the running graph."""
+
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Custom(Message):
+    """What a user's node publishes: numbers, text, arrays, and lists and maps of them."""
+
+    name: str
+    data: dict[str, Any]

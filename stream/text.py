@@ -1,0 +1,116 @@
+"""Text files as people save them: any encoding, line end, separator or decimal mark."""
+
+import codecs
+import csv
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from stream.errors import InputError
+
+MAX_TEXT_BYTES = 256 << 20
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path}: too large for a text file; check that it is the file you meant")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file; save it as CSV or plain text")
+    return re.sub("\r+\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """YAML would keep the last of two equal keys, in silence."""
+        keys = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in keys[:index]:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+def _plain_integer(loader: yaml.SafeLoader, node: Any) -> int | str:
+    """YAML 1.1 reads the serial number 0123 as octal and the time 19:30 as 1170; both stay as written."""
+    return node.value if re.fullmatch(r"0\d+|.*:.*", node.value) else loader.construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _plain_integer)
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "not YAML"
+        where = f"{origin}, line {mark.line + 1}" if mark else origin
+        raise InputError(f"{where}: {problem}; correct the YAML (indent with spaces, not tabs)") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    content = parse_yaml(re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE), str(path))
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected lines of 'name: value'; start from an example in configs/")
+    return content
+
+
+def _number(cell: str, decimal_comma: bool) -> float | None:
+    cell = cell.strip().replace("\u2212", "-")
+    if cell.lower() in MISSING:
+        return math.nan
+    try:
+        return None if "_" in cell else float(cell.replace(",", ".") if decimal_comma else cell)
+    except ValueError:
+        return None
+
+
+def _separator(lines: list[str]) -> str | None:
+    """Judged by the last line, as the first may be a title. None stands for runs of spaces."""
+    last = lines[-1].strip()
+    if found := next((mark for mark in ";\t|" if mark in last), None):
+        return found
+    spaced = " " in last and not re.search(r"\s,|,\s|,,|\"", last) and all(w.count(",") < 2 for w in last.split())
+    return None if spaced else ","
+
+
+def read_numbers(path: Path) -> list[list[float]]:
+    """The rows of a table of numbers, without titles, headers, comments and empty rows. Gaps are NaN."""
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not line.lstrip().startswith("#")}
+    if not lines:
+        raise InputError(f"{path}: the file is empty; check that it is the file you meant")
+    separator = _separator(list(lines.values()))
+    rows: list[list[float]] = []
+    for number, line in lines.items():
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
+        while not cells[-1].strip() and len(cells) > 1:
+            cells.pop()
+        values = [_number(cell, separator != ",") for cell in cells]
+        if None not in values:
+            rows.append([value for value in values if value is not None])
+        elif rows:
+            raise InputError(f"{path}, line {number}: '{cells[values.index(None)][:40]}' is not a number; correct it")
+    if not rows:
+        raise InputError(f"{path}: holds no row of numbers; check that it is the file you meant")
+    return rows

@@ -1,0 +1,48 @@
+"""The one table of topics. Routing, publishing and recording all read it."""
+
+from dataclasses import dataclass
+
+from stream import messages as m
+from stream.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    type: type[m.Message]
+    version: int = 1
+    folder: str | None = None  # where a recording keeps it
+    public: bool = False  # subscribers can have it
+    essential: bool = False  # a live run holds it back for a slow node instead of dropping it
+
+
+TOPICS = {
+    topic.name: topic
+    for topic in (
+        Topic("frames", m.Frame, folder="frames"),
+        Topic("stamps", m.Stamp, folder="results", public=True, essential=True),
+        Topic("backgrounds", m.Background, folder="patches"),
+        Topic("detections", m.Detections, folder="patches"),
+        Topic("views", m.View),
+        Topic("sets", m.ViewSet),
+        Topic("paths2d", m.Paths2D),
+        Topic("paths3d", m.Paths3D),
+        Topic("beats", m.Beats),
+        Topic("tracks2d", m.Tracks2D, folder="results", public=True),
+        Topic("positions", m.Positions, folder="results", public=True),
+        Topic("poses", m.Poses, folder="results", public=True),
+        Topic("custom", m.Custom, folder="custom", public=True),
+        Topic("timeouts", m.Timeout, folder="log", essential=True),
+        Topic("captures", m.Capture, folder="log", essential=True),
+        Topic("shed", m.Shed, folder="log", essential=True),
+        Topic("events", m.Event, folder="log", public=True, essential=True),
+        Topic("status", m.Status, folder="log", public=True),
+    )
+}
+TOPIC_OF = {topic.type: topic for topic in TOPICS.values()}
+
+
+def find_topic(name: str) -> Topic:
+    if name not in TOPICS:
+        raise InputError(f"there is no topic '{name}'; {suggestion(name, TOPICS)}")
+    return TOPICS[name]

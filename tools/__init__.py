@@ -1,0 +1,1 @@
+"""The wingstream command, and what works outside the graph."""

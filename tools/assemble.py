@@ -1,0 +1,79 @@
+"""Lays out the graph of a run: which nodes there are, and which share a process."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from nodes.settings import Settings
+from stream.errors import InputError, suggestion
+from stream.graph import Graph, NodeSpec
+
+BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
+
+
+def assemble(run: dict[str, Any], out: Path, replay: dict[str, Any] | None = None) -> Graph:
+    """`replay` is the order for the replay sources, whose level says which stages are left to run."""
+    settings, level = Settings.model_validate(run["rig"]), replay["level"] if replay else "full"
+    folder = {"folder": str(out.absolute())}
+    nodes = []
+    for index, spec in enumerate(settings.cameras):
+        stages = [("acquire", *(("replay.ReplaySource", replay) if replay else _source(run, settings, index)))]
+        if level == "full":
+            stages += [("segment", "node.Segment", {})]
+        if level != "results":
+            stages += [
+                ("track2d", "node2d.Track2D", {}),
+                ("wingbeat2d", "node.Wingbeat2D", {}),
+                ("record", "pixels.PixelRecorder", folder),
+            ]
+        for stage, path, own in stages:
+            package = stage.removesuffix("2d")
+            nodes.append(
+                NodeSpec(f"{stage}:{spec.name}", f"nodes.{package}.{path}", f"camera:{spec.name}", spec.name, own)
+            )
+    if len(run["calibration"]) > 1 and replay and level == "results":
+        nodes.append(NodeSpec("acquire", "nodes.acquire.replay.ResultsSource", "tracking", settings=replay))
+    elif len(run["calibration"]) > 1:
+        nodes += _stages_3d(run["live"])
+    nodes += [NodeSpec(node.name, node.path, node.name, node.camera, node.settings) for node in settings.nodes]
+    nodes += [
+        NodeSpec("publish", "stream.publisher.Publisher", "output"),
+        NodeSpec("record", "nodes.record.results.ResultsRecorder", "output", settings=folder),
+    ]
+    return Graph(_placed(nodes, settings, strict=replay is None), run, run["live"], run.get("import_folders", []))
+
+
+def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, dict[str, Any]]:
+    spec = settings.cameras[index]
+    if spec.file:  # Files of unequal length would slip against each other with every loop.
+        counts = [camera["frames"] for camera in run["cameras"] if camera["frames"]]
+        length = min(counts) if counts and run["loops"] > 1 else None
+        return "playback.FileSource", {"loops": run["loops"], "loop_frames": length}
+    return "live.CameraSource" if spec.genicam else "playback.SimulatedSource", {}
+
+
+def _stages_3d(live: bool) -> list[NodeSpec]:
+    return [
+        NodeSpec("synchronize", "nodes.track.synchronize.Synchronize", "tracking"),
+        *([NodeSpec("patience", "nodes.track.synchronize.Patience", "tracking")] if live else []),
+        NodeSpec("track3d", "nodes.track.node3d.Track3D", "tracking"),
+        NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "pose", nice=BACKGROUND),
+        NodeSpec("pose", "nodes.pose.node.Pose", "pose", nice=BACKGROUND),
+    ]
+
+
+def _placed(nodes: list[NodeSpec], settings: Settings, strict: bool) -> list[NodeSpec]:
+    names = [node.name for node in nodes]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two nodes are called '{twice[0]}'; rename yours in the rig file")
+    cameras = [camera.name for camera in settings.cameras]
+    if stray := [node for node in settings.nodes if node.camera and node.camera not in cameras]:
+        raise InputError(
+            f"node '{stray[0].name}': no camera '{stray[0].camera}'; {suggestion(stray[0].camera, cameras)}"
+        )
+    homes = {name: process for process, members in settings.processes.items() for name in members}
+    if strict and (unknown := [name for name in homes if name not in names]):
+        raise InputError(f"processes: there is no node '{unknown[0]}'; {suggestion(unknown[0], names)}")
+    if "synchronize" in homes:
+        homes["patience"] = homes["synchronize"]
+    return [dataclasses.replace(node, process=homes.get(node.name, node.process)) for node in nodes]

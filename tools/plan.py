@@ -1,0 +1,152 @@
+"""From what the user asked for to the description of a run, with every input checked before anything starts."""
+
+import importlib.metadata
+import platform
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from nodes.acquire.footage import open_footage
+from nodes.acquire.probe import describe_camera
+from nodes.body.species import Species, load_species
+from nodes.geometry.camera import Camera
+from nodes.geometry.dlt import read_calibration
+from nodes.rows import LAG
+from nodes.settings import Settings
+from stream.errors import InputError
+from stream.rig import CameraSpec, anchor_paths, assign, split_pair, validate
+from stream.text import read_yaml
+
+RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
+LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av", "mcap", "blosc2")
+
+
+@dataclass
+class Request:
+    """The command line's part of a rig. What it gives overrides the rig file."""
+
+    sources: list[Path]
+    fps: float | None = None
+    species: str | None = None
+    calibration: Path | None = None
+    pixels: str | None = None
+    lens: Path | None = None
+    record: str | None = None
+    assignments: list[str] = field(default_factory=list)
+    meta: list[str] = field(default_factory=list)
+
+
+def is_rig_file(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def resolve_settings(request: Request) -> Settings:
+    first = request.sources[0]
+    if len(request.sources) > 1 and (rigs := [path for path in request.sources if is_rig_file(path)]):
+        raise InputError(f"{rigs[0]}: a rig file names its own cameras; give it alone, or only footage")
+    if is_rig_file(first):
+        settings = validate(Settings, read_yaml(first), str(first))
+        anchor_paths(settings, first.parent)
+        content = settings.model_dump()
+    else:
+        content = {"cameras": [{"name": _stem(path), "file": str(path)} for path in request.sources]}
+    _apply_flags(content, request)
+    settings = validate(Settings, content, "command line")
+    anchor_paths(settings, Path.cwd())
+    return settings
+
+
+def _stem(path: Path) -> str:
+    return path.resolve().name if path.is_dir() else path.stem
+
+
+def _apply_flags(content: dict[str, Any], request: Request) -> None:
+    content |= {key: value for key, value in (("fps", request.fps), ("species", request.species)) if value is not None}
+    flags = {"file": request.calibration, "pixels": request.pixels, "lens": request.lens}
+    if given := {key: str(value) for key, value in flags.items() if value}:
+        if "file" not in given and not content.get("calibration"):
+            raise InputError(f"--{next(iter(given))} describes a calibration; add --calibration FILE")
+        content["calibration"] = {**(content.get("calibration") or {}), **given}
+    if request.record:
+        content["record"] = {**content.get("record", {}), "level": request.record}
+    content["meta"] = {**content.get("meta", {}), **dict(split_pair(pair, "--meta") for pair in request.meta)}
+    for pair in request.assignments:
+        assign(content, pair)
+
+
+def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, Any]:
+    """What every node is told, and what the recording's manifest holds."""
+    species = load_species(settings.species)
+    cameras = [{"name": spec.name, **_describe(spec, settings)} for spec in settings.cameras]
+    fps = settings.fps or _common_rate(cameras, settings.cameras)
+    if len({bool(spec.genicam) for spec in settings.cameras}) > 1:
+        raise InputError("the rig mixes GenICam cameras with other sources, which share no clock; use one kind")
+    if loops > 1 and not all(spec.file for spec in settings.cameras):
+        raise InputError("--loop plays files again, but the rig has other sources; leave it out")
+    calibration = calibrate(settings, species, cameras)
+    return {
+        **provenance(),
+        "live": live or any(spec.genicam for spec in settings.cameras),
+        "loops": loops,
+        "fps": fps,
+        "lag_frames": LAG,
+        "cameras": cameras,
+        "calibration": [camera.as_dict() for camera in calibration],
+        "species": species.model_dump(mode="json"),
+        "rig": settings.model_dump(mode="json"),
+    }
+
+
+def provenance() -> dict[str, Any]:
+    now = datetime.now(UTC)
+    return {
+        "started_utc": now.isoformat(timespec="milliseconds"),
+        "started_local": now.astimezone().isoformat(timespec="milliseconds"),
+        "time_zone": now.astimezone().tzname(),
+        "versions": {
+            "python": platform.python_version(),
+            "system": platform.platform(),
+            **{name: importlib.metadata.version(name) for name in LIBRARIES},
+        },
+    }
+
+
+def calibrate(settings: Settings, species: Species, cameras: list[dict[str, Any]]) -> list[Camera]:
+    if settings.calibration:
+        return read_calibration(settings.calibration, {c["name"]: (c["height"], c["width"]) for c in cameras})
+    if any(spec.simulated for spec in settings.cameras):
+        from nodes.simulate.scene import field_cameras
+
+        return field_cameras(len(cameras), settings.scene.width, settings.scene.height, species)
+    return []
+
+
+def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
+    if spec.genicam:
+        return {"frames": None, **describe_camera(spec.name, spec.genicam)}
+    if spec.file:
+        footage = open_footage(Path(spec.file))
+        first = footage.first()
+        return {
+            "width": first.shape[1],
+            "height": first.shape[0],
+            "bits": 8 * first.itemsize,
+            "fps": footage.fps,
+            "frames": footage.count,
+        }
+    scene = settings.scene
+    frames = round(scene.seconds * settings.fps) if scene.seconds and settings.fps else None
+    return {"width": scene.width, "height": scene.height, "bits": 16, "fps": None, "frames": frames}
+
+
+def _common_rate(cameras: list[dict[str, Any]], specs: list[CameraSpec]) -> float:
+    for camera, spec in zip(cameras, specs, strict=True):
+        if not camera["fps"]:
+            raise InputError(f"{spec.file or f'camera {spec.name!r}'}: does not state its frame rate; add --fps N")
+        if abs(camera["fps"] / cameras[0]["fps"] - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"{spec.file or spec.name}: runs at {camera['fps']:g} fps, but {cameras[0]['name']} at "
+                f"{cameras[0]['fps']:g}; use one rate, or give the true one with --fps N"
+            )
+    return float(cameras[0]["fps"])

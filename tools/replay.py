@@ -1,0 +1,110 @@
+"""Plans a replay: what the recording can give for the time and the settings that were asked for."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any
+
+from nodes.body.species import load_species
+from nodes.settings import Settings
+from stream.errors import InputError
+from stream.recording.reader import Recording
+from stream.rig import anchor_paths, assign, validate
+from tools.plan import calibrate, provenance
+
+LEVELS = ("results", "patches", "full")
+# The least that a recording must hold for a section's settings to have an effect.
+NEEDS = {"segment": "full", **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration"], "patches")}
+FIXED = ("format", "fps", "cameras", "acquire", "scene")
+WHY = {"full": "segmentation needs full frames", "patches": "tracking needs patches or full frames"}
+
+
+def level_changes(recording: Recording) -> list[tuple[float, str]]:
+    """From which time on every camera was recorded at which level."""
+    record = recording.run["rig"]["record"]
+    first = "patches" if record["level"] == "results" and record["trigger_in_view"] else record["level"]
+    levels, changes = dict.fromkeys(recording.cameras, first), {0.0: first}
+    events = (event for event in recording.messages("events") if event.kind == "recording")
+    for event in sorted(events, key=lambda event: event.data["from_frame"]):
+        levels[event.camera] = event.data["level"]
+        changes[event.data["from_frame"] / recording.run["fps"]] = min(levels.values(), key=LEVELS.index)
+    steps = list(changes.items())
+    return [step for step, before in zip(steps, [(0.0, ""), *steps], strict=False) if step[1] != before[1]]
+
+
+def plan_replay(
+    recording: Recording, speed: float | None, from_s: float, until_s: float | None, assignments: list[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The description of the new run, and the order for its sources."""
+    if until_s is not None and until_s <= from_s:
+        raise InputError(f"--until {until_s:g} is not after --from {from_s:g}; give seconds from the recording's start")
+    if next(recording.messages("stamps", from_s=from_s, until_s=until_s or math.inf), None) is None:
+        raise InputError(
+            f"{recording.folder} holds no frame from {from_s:g} s on; see its length with 'wingstream info'"
+        )
+    changes = level_changes(recording)
+    ends = [*(time_s for time_s, _ in changes[1:]), math.inf]
+    spans = [(start, end, level) for (start, level), end in zip(changes, ends, strict=True)]
+    level = min((s[2] for s in spans if s[0] < (until_s or math.inf) and s[1] > from_s), key=LEVELS.index)
+    content = copy.deepcopy(recording.run["rig"])
+    content["record"], content["nodes"], content["processes"] = {}, [], {}  # A recording never makes us run its code.
+    sections = {assign(content, pair).partition(".")[0]: pair for pair in assignments}
+    settings = validate(Settings, content, "command line")
+    anchor_paths(settings, Path.cwd())
+    for section, pair in sections.items():
+        _check_honoured(recording, section, pair, level, spans)
+    if LEVELS.index(settings.record.level) > LEVELS.index(level):
+        raise InputError(f"--set record.level: {recording.folder} holds only {level}; record that or less")
+    if level == "full" and len(changes) > 1 and changes[0][1] != "results" and not _needs_frames(sections, settings):
+        level = "patches"  # They carry the background that was learnt before the frames were switched on.
+    order = {
+        "folder": str(recording.folder.absolute()),
+        "level": level,
+        "speed": speed,
+        "from_s": from_s,
+        "until_s": until_s,
+        "frames": _frames_between(recording, from_s, until_s),
+    }
+    return _describe(recording, settings, set(sections), order), order
+
+
+def _needs_frames(sections: dict[str, str], settings: Settings) -> bool:
+    return "segment" in sections or settings.record.level == "full"
+
+
+def _check_honoured(
+    recording: Recording, section: str, pair: str, level: str, spans: list[tuple[float, float, str]]
+) -> None:
+    if section in FIXED:
+        raise InputError(f"--set {pair}: that was fixed when the frames were taken; leave it out")
+    if LEVELS.index(needed := NEEDS.get(section, "results")) > LEVELS.index(level):
+        enough = [span for span in spans if LEVELS.index(span[2]) >= LEVELS.index(needed)]
+        remedy = f"record with --record {needed} next time"
+        if enough:
+            start, end, _ = enough[0]
+            until = f" --until {math.floor(1000 * end) / 1000}" if end < math.inf else ""
+            remedy = f"replay a part that has them, such as --from {math.ceil(1000 * start) / 1000}{until}"
+        raise InputError(f"--set {pair}: {WHY[needed]}, but {recording.folder} holds only {level}; {remedy}")
+
+
+def _frames_between(recording: Recording, from_s: float, until_s: float | None) -> int | None:
+    last = max((status.frame for status in recording.messages("status")), default=0) + 1
+    fps = recording.run["fps"]
+    return max(round(min(last, (until_s or math.inf) * fps) - from_s * fps), 1)
+
+
+def _describe(recording: Recording, settings: Settings, changed: set[str], order: dict[str, Any]) -> dict[str, Any]:
+    """It keeps the start time of the recording, as that is when the animals flew."""
+    run = {
+        **recording.run,
+        "live": False,
+        "rig": settings.model_dump(mode="json"),
+        "import_folders": [str(Path.cwd())],
+        "replay": {**order, **provenance()},
+    }
+    if "species" in changed:
+        run["species"] = load_species(settings.species).model_dump(mode="json")
+    if "calibration" in changed:
+        species = load_species(settings.species)
+        run["calibration"] = [camera.as_dict() for camera in calibrate(settings, species, run["cameras"])]
+    return run

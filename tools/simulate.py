@@ -1,0 +1,83 @@
+"""Renders a simulated scene to files: a TIFF stack per camera, the calibration, a rig file and the truth."""
+
+import contextlib
+import csv
+import json
+from pathlib import Path
+from typing import Any
+
+import tifffile
+import yaml
+from rich.console import Console
+from rich.progress import track
+
+from nodes.geometry.dlt import write_coefficients
+from nodes.run import Run
+from nodes.settings import Settings
+from nodes.shipped import CONFIGS
+from nodes.simulate.render import Renderer
+from nodes.simulate.scene import Scene
+from nodes.simulate.truth import COLUMNS_2D, COLUMNS_3D, truth_rows
+from stream.errors import InputError
+from stream.rig import MAX_CAMERAS
+from stream.text import read_numbers
+from tools.plan import Request, describe_run, resolve_settings
+
+
+def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[str], **flags: Any) -> Settings:
+    """The simulated field rig, with what the command line changes in it."""
+    changes = [f"scene.{key}={value}" for key, value in scene.items() if value is not None]
+    if cameras is None and flags.get("calibration"):
+        cameras = min(len(read_numbers(flags["calibration"])[0]), MAX_CAMERAS)
+    if cameras:
+        changes.append(f"cameras={json.dumps([{'name': f'cam{n + 1}', 'simulated': True} for n in range(cameras)])}")
+    return resolve_settings(Request([CONFIGS / "rigs" / "simulated.yaml"], assignments=changes + assignments, **flags))
+
+
+def simulate(settings: Settings, out: Path) -> Path:
+    """Returns the rig file that runs the scene."""
+    run = Run.of(describe_run(settings, live=False))
+    if (out / "truth3d.csv").exists() or any((out / f"{name}.tif").exists() for name in run.names):
+        raise InputError(f"{out} already holds footage, which is never overwritten; give another --out")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        _render(run, out)
+        return _write_rig(run, out)
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written ({error.strerror}); give another --out") from None
+
+
+def _render(run: Run, out: Path) -> None:
+    scene = Scene(run.settings.scene, run.species, run.calibration)
+    renderers = [Renderer(scene, index) for index in range(len(run.names))]
+    console, frames = Console(stderr=True), range(max(round((run.settings.scene.seconds or 0) * run.fps), 1))
+    with contextlib.ExitStack() as files:
+        stacks = [files.enter_context(tifffile.TiffWriter(out / f"{name}.tif", bigtiff=True)) for name in run.names]
+        tables = [
+            csv.writer(files.enter_context((out / f"truth{n}d.csv").open("w", newline="", encoding="utf-8")))
+            for n in (2, 3)
+        ]
+        tables[0].writerow(COLUMNS_2D)
+        tables[1].writerow(COLUMNS_3D)
+        for frame in track(frames, "Rendering", console=console, transient=True, disable=not console.is_terminal):
+            state = scene.state(frame / run.fps)
+            for stack, renderer in zip(stacks, renderers, strict=True):
+                stack.write(renderer.draw(frame, state), metadata=None)
+            for table, rows in zip(tables, truth_rows(scene, run.names, frame, state), strict=True):
+                table.writerows(rows)
+
+
+def _write_rig(run: Run, out: Path) -> Path:
+    """A calibration that was given is referred to as it is, as DLT coefficients alone would lose its lenses."""
+    write_coefficients(out / "dltCoefs.csv", run.calibration)
+    given = run.settings.calibration
+    rig = {
+        "format": 1,
+        "fps": run.fps,
+        "species": run.settings.species,
+        "calibration": given.model_dump() if given and given.lens else {"file": "dltCoefs.csv", "pixels": "opencv"},
+        "cameras": [{"name": name, "file": f"{name}.tif"} for name in run.names],
+        "scene": run.settings.scene.model_dump(),
+    }
+    (out / "rig.yaml").write_text(yaml.safe_dump(rig, sort_keys=False, allow_unicode=True), encoding="utf-8")
+    return out / "rig.yaml"
