@@ -16,7 +16,11 @@ _FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 
 def kernel(function: Function) -> Function:
-    """Compiles on first use, and keeps the result on disk. Avoid `:=` in a kernel: numba can fail to type it."""
+    """Compiles on first use, and keeps the result on disk.
+
+    A kernel may hold no comprehension, after which numba drops stores to arrays inside records as dead code,
+    and no `:=`, which it can fail to type. A test checks both.
+    """
     return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")(function))
 
 

@@ -148,11 +148,15 @@ def _is_fragment(part: Record, whole: Record) -> bool:
     return near and (part.sign != whole.sign or part.peak < FRAGMENT * whole.peak)
 
 
-@kernel
 def gather(blobs: Array, limit: int) -> tuple[Array, int]:
     """Gives each fragment to the heavier blob beside it. Returns the `limit` heaviest owners, and how many more."""
-    order = np.array([i for i in range(len(blobs)) if blobs[i].owner != REJECTED])
-    order = order[np.argsort(np.array([-blobs[i].mass for i in order]), kind="mergesort")]
+    kept = np.flatnonzero(blobs["owner"] != REJECTED)
+    owners, beyond = _gather(blobs, kept[np.argsort(-blobs["mass"][kept], kind="stable")], limit)
+    return np.sort(owners), beyond
+
+
+@kernel
+def _gather(blobs: Array, order: Array, limit: int) -> tuple[Array, int]:
     owners, count, beyond = np.empty(min(len(order), limit), np.int64), 0, 0
     for i in order:
         part = blobs[i]
@@ -172,7 +176,7 @@ def gather(blobs: Array, limit: int) -> tuple[Array, int]:
             whole.left, whole.top = min(whole.left, part.left), min(whole.top, part.top)
             whole.right, whole.bottom = max(whole.right, part.right), max(whole.bottom, part.bottom)
             whole.peak = max(whole.peak, part.peak)
-    return np.sort(owners[:count]), beyond
+    return owners[:count], beyond
 
 
 @kernel

@@ -150,7 +150,9 @@ def _describe(
 @kernel
 def find_bodies(boxes: Array, contrast: Array, shape: tuple[int, int], limit: int) -> Array:
     """A record for each body. `peak` is a share of its blob's."""
-    room = max([(box[2] + 2) * (box[3] + 2) for box in boxes]) if len(boxes) else 0
+    room = 0
+    for blob in range(len(boxes)):
+        room = max(room, (boxes[blob, 2] + 2) * (boxes[blob, 3] + 2))
     warmth, smooth, spare = np.empty(room, np.float32), np.empty(room, np.float32), np.empty(room, np.float32)
     labels, places, peaks = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(MAX_CORES)
     bodies, count, start = np.empty(min(limit, MAX_CORES * len(boxes)), BODY), 0, 0

@@ -84,7 +84,9 @@ def _draw_animals(
     """Far animals first, each under weak perspective about its own centre."""
     camera, axes, jacobian = cameras[0], np.empty((3, 3)), np.empty((2, 3))
     points, corners, own = np.empty((len(flat), 3)), np.empty((len(flat), 2)), flat.copy()
-    depth = np.array([pinhole(camera, xyz[i, 0], xyz[i, 1], xyz[i, 2])[2] for i in range(len(xyz))])
+    depth = np.empty(len(xyz))
+    for i in range(len(xyz)):
+        depth[i] = pinhole(camera, xyz[i, 0], xyz[i, 1], xyz[i, 2])[2]
     for i in np.argsort(-depth):
         animal = animals[i]
         attitude(velocity[i], roll[i], axes)

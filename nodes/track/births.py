@@ -143,10 +143,13 @@ def _epipolar_angle(centre: Array, other: Array, rays: Array, a: int, b: int) ->
     return abs(nx * rays[b, 0] + ny * rays[b, 1] + nz * rays[b, 2]) / np.sqrt(length2)
 
 
-@kernel
 def choose(candidates: Array, bodies: int) -> Array:
     """The best candidates that share no body. A pair with a close rival waits for more evidence."""
-    order = np.argsort(np.array([candidate.rank for candidate in candidates]), kind="mergesort")
+    return _choose(candidates, candidates["rank"].argsort(kind="stable"), bodies)
+
+
+@kernel
+def _choose(candidates: Array, order: Array, bodies: int) -> Array:
     used, chosen = np.zeros(bodies + 1, np.bool_), np.zeros(len(candidates), np.bool_)  # The last stands for row -1.
     for place, k in enumerate(order):
         best, free = candidates[k], True

@@ -11,6 +11,7 @@ from nodes.rows import LAG, MAX_ANIMALS, SEEN_2D
 from nodes.run import Run
 from nodes.track import picture
 from nodes.track.kalman import MANOEUVRE_S
+from nodes.track.table import by_track
 from stream.messages import Detections, Message, Paths2D, View
 from stream.node import Context, Node
 
@@ -80,5 +81,5 @@ class Track2D(Node):
             camera=self.context.camera,
             published_frame=published_frame,
             seen=seen,
-            settled=picture.settle(self._tracks, self._counters, frame),
+            settled=by_track(picture.settle(self._tracks, self._counters, frame)),
         )

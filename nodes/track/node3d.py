@@ -12,6 +12,7 @@ from nodes.rows import DIRECTIONS, LAG, MAX_ANIMALS, SEEN_3D, SETTLED_3D
 from nodes.run import Run
 from nodes.track import births, smooth, space, state3d
 from nodes.track.kalman import MANOEUVRE_S
+from nodes.track.table import by_track, live_slots
 from stream.messages import Message, Paths3D, Positions, ViewSet
 from stream.node import Context, Node
 
@@ -101,7 +102,7 @@ class Track3D(Node):
         )
         claims, owners = space.follow(
             tracks,
-            space.live_slots(tracks, self._counters),
+            live_slots(tracks, self._counters[1]),
             cameras,
             bodies,
             views.start,
@@ -148,5 +149,5 @@ class Track3D(Node):
             seen=seen,
             outline=outline,
             clarity=clarity,
-            settled=settled,
+            settled=by_track(settled),
         )

@@ -12,6 +12,7 @@ from nodes.kernel import Record, kernel
 from nodes.rows import LAG, SEEN_2D, SETTLED_2D
 from nodes.track import kalman
 from nodes.track.assignment import CANDIDATES, assign, make_grid, offer, within
+from nodes.track.table import live_slots
 from stream.messages import Array
 
 HISTORY = LAG + 2
@@ -159,7 +160,7 @@ def step(
 
     Returns each body's slot, serial and clarity, and the rows for the wingbeat stage.
     """
-    live = np.array([s for s in range(counters[2]) if tracks[s].serial and not tracks[s].ended])
+    live = live_slots(tracks, counters[2])
     for slot in live:
         kalman.predict(tracks[slot].state, tracks[slot].covariance, dt, motion.density * tracks[slot].size ** 2)
     grid, count = make_grid(bodies.xy), len(bodies.xy)
@@ -243,5 +244,4 @@ def settle(tracks: Array, counters: Array, frame: int) -> Array:
             row.xy[0], row.xy[1] = track.xy[k, 0], track.xy[k, 1]
         if track.ended and (track.label < 0 or frame >= track.last_sign):
             track.serial = 0
-    rows = rows[:count]
-    return rows[np.argsort(np.array([row.track for row in rows]))]
+    return rows[:count]

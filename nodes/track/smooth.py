@@ -68,5 +68,4 @@ def settle(tracks: Array, counters: Array, frame: int, rules: Rules) -> Array:
             _sharpen(track, row, k, rules, small, short)
         if track.ended and frame >= track.last_fix:
             track.serial = 0
-    rows = rows[:count]
-    return rows[np.argsort(np.array([row.track for row in rows]))]
+    return rows[:count]

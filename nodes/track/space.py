@@ -8,6 +8,7 @@ from nodes.rows import DIRECTIONS
 from nodes.track import births, kalman, state3d
 from nodes.track.assignment import CANDIDATES, assign, make_grid, offer, within
 from nodes.track.state3d import SIGHTING, TRAIL, Evidence, Rules
+from nodes.track.table import live_slots
 from stream.messages import Array
 
 MATCH_REWARD = 7.0
@@ -183,11 +184,6 @@ def follow(
 
 
 @kernel
-def live_slots(tracks: Array, counters: Array) -> Array:
-    return np.array([slot for slot in range(counters[1]) if tracks[slot].serial and not tracks[slot].ended])
-
-
-@kernel
 def _heir(tracks: Array, counters: Array, rows: Array, owners: Array, xyz: Array, frame: int, rules: Rules) -> int:
     """The track that a newly found animal really is: one that lost its fix near there. -1 if there is none."""
     heir, nearest = -1, 2.0 * rules.size_m
@@ -254,14 +250,10 @@ def give_birth(
             tracks[slot].fixes += fixes
 
 
-@kernel
 def positions(tracks: Array, counters: Array, frame: int) -> tuple[Array, Array, Array]:
     """The tracks that two views have just seen."""
-    slots = np.array([s for s in live_slots(tracks, counters) if tracks[s].last_fix == frame])
-    slots = slots[np.argsort(np.array([tracks[slot].serial for slot in slots]))]
-    serials, xyz, velocity = np.empty(len(slots), np.int64), np.empty((len(slots), 3)), np.empty((len(slots), 3))
-    for row, slot in enumerate(slots):
-        serials[row] = tracks[slot].serial
-        for i in range(3):
-            xyz[row, i], velocity[row, i] = tracks[slot].state[i], tracks[slot].state[3 + i]
-    return serials, xyz, velocity
+    slots = live_slots(tracks, counters[1])
+    slots = slots[tracks["last_fix"][slots] == frame]
+    slots = slots[tracks["serial"][slots].argsort()]
+    state = tracks["state"][slots]
+    return tracks["serial"][slots], state[:, :3], state[:, 3:]

@@ -33,10 +33,9 @@ def _push(states: Array, rings: Array, seen: Array) -> None:
 
 
 @kernel
-def _gather(states: Array, rings: Array, since: int, shortest: int) -> tuple[Array, Array, Array]:
-    """The prepared windows of the tracks seen after frame `since`, their spans, and their slots."""
+def _gather(states: Array, rings: Array, slots: Array) -> tuple[Array, Array]:
+    """The prepared windows of some tracks, and their spans."""
     channels, length = rings.shape[1] - 1, rings.shape[2]
-    slots = np.array([s for s, t in enumerate(states) if t.serial and t.last > since and t.last - t.first >= shortest])
     windows, spans = np.empty((len(slots), channels, length), np.float32), np.empty(len(slots), np.int64)
     ordered = np.empty((channels + 1, length), np.float32)
     for n, slot in enumerate(slots):
@@ -49,7 +48,7 @@ def _gather(states: Array, rings: Array, since: int, shortest: int) -> tuple[Arr
                 target[np.uint64(len(older) + i)] = newer[i]
         span, amplitude = spectrum.prepare(ordered[:channels], ordered[channels], windows[n])
         spans[n] = span if amplitude > GLIDING else 0
-    return windows, spans, slots
+    return windows, spans
 
 
 class Windows:
@@ -72,8 +71,9 @@ class Windows:
         self._used = max(self._used, seen["slot"].max(initial=0) + 1)
         newest = seen["frame"].max(initial=0)
         if self.measurable and estimate and newest >= self._estimated + self._every:
-            shortest = int(spectrum.MIN_BEATS / self._band.high)
-            windows, spans, slots = _gather(self._states[: self._used], self._rings, self._estimated, shortest)
+            first, last = self._states["first"][: self._used], self._states["last"][: self._used]
+            slots = np.flatnonzero((last > self._estimated) & (last - first >= spectrum.MIN_BEATS / self._band.high))
+            windows, spans = _gather(self._states, self._rings, slots)
             results = spectrum.measure(windows, spans, self._band)
             self._states["wingbeat_hz"][slots] = results[:, 0] * self._fps
             self._states["confidence"][slots] = results[:, 1]
