@@ -29,6 +29,7 @@ BLOB = np.dtype(
 )
 REJECTED = -1
 SPECK = 0.2  # A blob whose second pixel is below this share of its first is one blinking pixel.
+SWAY_PX = 2  # how far foliage, or the whole picture, may shift without being an animal
 GHOST = 2.0  # how much more a ghost stands out in the background than in the frame
 STILL = 1.6  # change since the last frame, in noise sigmas, below which a blob is not moving
 FRAGMENT = 0.6  # A blob this much fainter than one beside it is its wing, or its halo.
@@ -111,8 +112,8 @@ def _has_seed(pixels: Array, model: Model, offset: int, runs: Array, following: 
             if value > run.sign * np.int64(model.level[y, x]):
                 value += model.margin[y, x]  # The neighbours' own fixed pattern is no reason to refuse.
                 clear = True
-                for row in range(max(y - 1, 0), min(y + 2, height)):
-                    for column in range(max(x - 1, 0), min(x + 2, width)):
+                for row in range(max(y - SWAY_PX, 0), min(y + SWAY_PX + 1, height)):
+                    for column in range(max(x - SWAY_PX, 0), min(x + SWAY_PX + 1, width)):
                         clear &= value > run.sign * np.int64(model.level[row, column])
                 if clear:
                     return True

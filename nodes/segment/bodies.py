@@ -26,7 +26,7 @@ CORE_SADDLE = 0.85  # Between two bodies the warmth dips below this share of the
 BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
-SHARP_RADIUS_PX = 5.0  # Thicker shapes are smoothed more, so that markings do not become cores.
+THIN_PX = 4.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
 
 
 @kernel
@@ -43,6 +43,20 @@ def _smooth(source: Array, target: Array, spare: Array, size: int, stride: int) 
 
 
 @kernel
+def _box(source: Array, target: Array, lines: int, line_step: int, length: int, step: int, radius: int) -> None:
+    """A running mean along each line, with zeros beyond its ends."""
+    for line in range(lines):
+        base, total = line * line_step, 0.0
+        for k in range(-radius, length):
+            if k + radius < length:
+                total += source[base + (k + radius) * step]
+            if k >= 0:
+                target[base + k * step] = max(total / (2 * radius + 1), 0.0)
+            if k >= radius:
+                total -= source[base + (k - radius) * step]
+
+
+@kernel
 def _count_peaks(smooth: Array, inside: Array, stride: int, least: float) -> int:
     count = 0
     for i in inside:
@@ -54,10 +68,10 @@ def _count_peaks(smooth: Array, inside: Array, stride: int, least: float) -> int
 
 
 @kernel
-def _flood(smooth: Array, inside: Array, stride: int, labels: Array, peaks: Array) -> int:
+def _flood(smooth: Array, inside: Array, stride: int, labels: Array, noise: float) -> int:
     """A watershed from the warmest pixel down, in which a shallow or cool basin joins the one that it meets.
 
-    Fills `labels` with each pixel's core and `peaks` with the cores' heights, and returns their number.
+    Fills `labels` with each pixel's core, the warmest first, and returns their number.
     """
     starts, order = np.zeros(258, np.int64), np.empty(len(inside), np.int64)
     for i in inside:
@@ -78,7 +92,7 @@ def _flood(smooth: Array, inside: Array, stride: int, labels: Array, peaks: Arra
                 other = parent[other]
             if own >= 0 and own != other:
                 cooler = max(own, other)
-                if height[cooler] < CORE_HEIGHT * least or smooth[i] > CORE_SADDLE * height[cooler]:
+                if height[cooler] < CORE_HEIGHT * least or smooth[i] > CORE_SADDLE * height[cooler] - noise:
                     own = other = parent[cooler] = min(own, other)
             if smooth[i + step] > warmest:
                 own, warmest = other, smooth[i + step]
@@ -90,7 +104,7 @@ def _flood(smooth: Array, inside: Array, stride: int, labels: Array, peaks: Arra
         if parent[basin] != basin:
             core[basin] = core[parent[basin]]
         elif height[basin] >= CORE_HEIGHT * least and count < MAX_CORES:
-            core[basin], peaks[count], count = count, height[basin], count + 1
+            core[basin], count = count, count + 1
     for i in inside:
         labels[i] = core[labels[i]]
     return count
@@ -148,41 +162,59 @@ def _describe(
 
 
 @kernel
-def find_bodies(boxes: Array, contrast: Array, shape: tuple[int, int], limit: int) -> Array:
-    """A record for each body. `peak` is a share of its blob's."""
+def _unpack(patch: Array, width: int, warmth: Array, places: Array) -> tuple[int, float]:
+    """Copies a patch into `warmth`, and lists its pixels in `places`. Returns their number, and their thickness."""
+    stride, area, rim = width + 2, 0, 1
+    for y in range(len(patch) // width):
+        for x in range(width):
+            value = patch[np.uint64(y * width + x)]
+            if value:
+                i = np.uint64((y + 1) * stride + x + 1)
+                warmth[i], places[area], area = value, i, area + 1
+                rim += (warmth[i - np.uint64(1)] == 0) + (warmth[i - np.uint64(stride)] == 0)
+    return area, area / rim
+
+
+@kernel
+def _label_cores(buffers: Array, size: int, stride: int, inside: Array, radius: int, labels: Array, noise: float) -> int:
+    warmth, smooth, spare, field = buffers[0], buffers[1], buffers[2], buffers[3 if radius > 0 else 1]
+    _smooth(warmth, smooth, spare, size, stride)
+    for again in range(2 if radius > 0 else 0):
+        _box(field if again else smooth, spare, size // stride, stride, stride, 1, radius)
+        _box(spare, field, stride, 1, size // stride, stride, radius)
+    top = np.float32(0)
+    for i in inside:
+        top = max(top, field[i])
+    if _count_peaks(field, inside, stride, CORE_HEIGHT * top) > 1:
+        return _flood(field, inside, stride, labels, noise)
+    for i in inside:
+        labels[i] = 0
+    return 1
+
+
+@kernel
+def find_bodies(boxes: Array, contrast: Array, noise: Array, shape: tuple[int, int], limit: int) -> Array:
+    """A record for each body. `noise`, for each blob, is in units of its contrast; `peak` is a share of its blob's."""
     room = 0
     for blob in range(len(boxes)):
         room = max(room, (boxes[blob, 2] + 2) * (boxes[blob, 3] + 2))
-    warmth, smooth, spare = np.empty(room, np.float32), np.empty(room, np.float32), np.empty(room, np.float32)
-    labels, places, peaks = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(MAX_CORES)
+    buffers, labels, places = np.empty((4, room), np.float32), np.empty(room, np.int64), np.empty(room, np.int64)
     bodies, count, start = np.empty(min(limit, MAX_CORES * len(boxes)), BODY), 0, 0
+    warmth, smooth = buffers[0], buffers[1]
     for blob in range(len(boxes)):
         left, top, width, height = boxes[blob, 0] - 1, boxes[blob, 1] - 1, boxes[blob, 2], boxes[blob, 3]
-        stride, size, area, rim = width + 2, (width + 2) * (height + 2), 0, 1
+        stride, size = width + 2, (width + 2) * (height + 2)
         warmth[:size] = 0
         labels[:size] = -1
-        for y in range(height):
-            for x in range(width):
-                value = contrast[np.uint64(start + y * width + x)]
-                if value:
-                    i = (y + 1) * stride + x + 1
-                    warmth[i], places[area], area = value, i, area + 1
-                    rim += (warmth[i - 1] == 0) + (warmth[i - stride] == 0)
+        area, thickness = _unpack(contrast[start : start + width * height], width, warmth, places)
         start, inside = start + width * height, places[:area]
-        _smooth(warmth, smooth, spare, size, stride)
-        for _ in range(min(int((area / rim / SHARP_RADIUS_PX) ** 2 * 2), 40) - 1):
-            _smooth(smooth, smooth, spare, size, stride)
-        peaks[0], cores = 0.0, 1
-        for i in inside:
-            peaks[0] = max(peaks[0], smooth[i])
-        if _count_peaks(smooth, inside, stride, CORE_HEIGHT * peaks[0]) > 1:
-            cores = _flood(smooth, inside, stride, labels, peaks)
-        else:
-            for i in inside:
-                labels[i] = 0
+        cores = _label_cores(buffers, size, stride, inside, int(1.5 * (thickness - THIN_PX)), labels, noise[blob])
+        limits = (-left, -top, shape[1] - 1 - left, shape[0] - 1 - top)
         for core in range(min(cores, len(bodies) - count)):
-            body, limits = bodies[count], (-left, -top, shape[1] - 1 - left, shape[0] - 1 - top)
-            _describe(body, core, peaks[core], warmth, smooth, labels, inside, stride, limits)
-            body.xy[0], body.xy[1], body.peak, body.blob = body.xy[0] + left, body.xy[1] + top, peaks[core] / 255, blob
+            body, peak = bodies[count], np.float32(0)
+            for i in inside:
+                peak = max(peak, smooth[i] if labels[i] == core else peak)
+            _describe(body, core, peak, warmth, smooth, labels, inside, stride, limits)
+            body.xy[0], body.xy[1], body.peak, body.blob = body.xy[0] + left, body.xy[1] + top, peak / 255, blob
             count += body.area > 0
     return bodies[:count]

@@ -13,6 +13,7 @@ from stream.messages import Array
 ROW_UPDATES_HZ = 16.0  # how often each row of the model learns
 MAX_RUNS_SHARE = 1 / 16  # of the pixels; with more runs than this, the frame is all foreground
 MAX_FOREGROUND = 0.4
+DIP_SIGMAS = 3.0  # by which the dip between two bodies must exceed what noise could make
 POLARITY = {"either": 0, "bright": 1, "dark": -1}
 
 
@@ -65,7 +66,8 @@ class Segmenter:
         owners, self.beyond_limit = blobs.gather(found, MAX_ANIMALS)
         boxes, values, contrast = blobs.cut_patches(pixels, model, self.offset, runs, found, owners)
         self._learn_rows(pixels, blobs.moving_runs(runs, found, self._grow))
-        bodies = find_bodies(boxes, contrast, pixels.shape, MAX_ANIMALS)
+        dip = DIP_SIGMAS * self._floor * 255 / found["peak"][owners]
+        bodies = find_bodies(boxes, contrast, dip, pixels.shape, MAX_ANIMALS)
         fields = {name: bodies[name].copy() for name in ("xy", "area", "blob", "flap", "outline")}
         peak = bodies["peak"] * (found["peak"] * found["sign"].astype(np.float32))[owners[bodies["blob"]]]
         return {**fields, "peak": peak, "boxes": boxes, "pixels": values.astype(frame.dtype), "contrast": contrast}

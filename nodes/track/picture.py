@@ -16,7 +16,6 @@ from nodes.track.table import live_slots
 from stream.messages import Array
 
 HISTORY = LAG + 2
-MISSED, HIDDEN, SEEN = 0, 1, 2  # in a frame: no sign of it; behind another animal; measured
 TRACK = np.dtype(
     [
         ("serial", "i8"),
@@ -31,15 +30,16 @@ TRACK = np.dtype(
         ("size", "f8"),
         ("peak", "f8"),
         ("jitter", "f8"),
-        ("shift", "f8", 2),
+        ("origin", "f8", 2),
+        ("travel", "f8"),
         ("alone", "i8"),
         ("frames", "i8", HISTORY),
-        ("kind", "i8", HISTORY),
         ("xy", "f8", (HISTORY, 2)),
         ("area", "f8", HISTORY),
     ]
 )
-CONFIRM_HITS = 5
+CONFIRM_HITS, CONFIRM_ALONE = 5, 3  # frames with a body, and of those with a blob to itself
+STEADY_SIZES = 0.07  # A core that never has a blob to itself is a body if it jitters less than this, and else a wing.
 MATCH_REWARD = 13.0  # A match is worth making while its surprise and spread stay below this.
 CONFIRMED_REWARD = 3.0  # on top, so that a newcomer does not take an established track's body
 OVERLAP = 0.9  # sizes between two bodies, within which they may show as one
@@ -106,9 +106,9 @@ def _correct(track: Record, x: float, y: float, variance: float, scratch: Array)
 
 
 @kernel
-def _note(track: Record, frame: int, kind: int, x: float, y: float, area: float) -> None:
+def _note(track: Record, frame: int, area: float) -> None:
     k = frame % HISTORY
-    track.frames[k], track.kind[k], track.xy[k, 0], track.xy[k, 1], track.area[k] = frame, kind, x, y, area
+    track.frames[k], track.xy[k, 0], track.xy[k, 1], track.area[k] = frame, track.state[0], track.state[1], area
 
 
 @kernel
@@ -123,10 +123,11 @@ def _follow(track: Record, frame: int, bodies: Bodies, j: int, alone: bool, scra
     _correct(track, x, y, variance, scratch)
     track.hits, track.last_seen, track.last_sign = track.hits + 1, frame, frame
     track.alone += alone
+    track.travel = max(track.travel, np.hypot(x - track.origin[0], y - track.origin[1]))
     rate = max(1 / track.hits, 0.1 if alone else 0.03)
     track.size += rate * (size - track.size)
     track.peak += max(rate, 0.3 * alone) * (abs(bodies.peak[j]) - track.peak)
-    _note(track, frame, SEEN, x, y, bodies.area[j])
+    _note(track, frame, bodies.area[j])
 
 
 @kernel
@@ -134,12 +135,20 @@ def _start(track: Record, serial: int, frame: int, bodies: Bodies, j: int, motio
     track.serial, track.label, track.hits, track.ended, track.alone = serial, -1, 1, 0, 0
     track.born = track.last_seen = track.last_sign = frame
     track.size, track.peak = np.sqrt(bodies.area[j]), abs(bodies.peak[j])
-    track.jitter = 0.1 + (0.1 * track.size) ** 2
+    track.jitter, track.travel = 0.1 + (0.1 * track.size) ** 2, 0.0
     track.state[:], track.covariance[:], track.frames[:] = 0.0, 0.0, -1
     for i in range(2):
         track.state[i], track.covariance[i, i] = bodies.xy[j, i], track.jitter
-        track.covariance[2 + i, 2 + i] = (motion.speed * track.size) ** 2
-    _note(track, frame, SEEN, bodies.xy[j, 0], bodies.xy[j, 1], bodies.area[j])
+        track.origin[i], track.covariance[2 + i, 2 + i] = bodies.xy[j, i], (motion.speed * track.size) ** 2
+    _note(track, frame, bodies.area[j])
+
+
+@kernel
+def _is_animal(track: Record) -> bool:
+    """Whether a provisional track has proved itself. One that has never moved is a blinking spot."""
+    steady = track.hits > LAG and track.jitter < (STEADY_SIZES * track.size) ** 2
+    moved = track.travel > 1 + 0.1 * track.size
+    return track.hits >= CONFIRM_HITS and moved and (track.alone >= CONFIRM_ALONE or steady)
 
 
 @kernel
@@ -188,12 +197,12 @@ def step(
             y = track.state[1] + bodies.xy[j, 1] - middle[j, 1] / sharers[j]
             _correct(track, x, y, (0.35 * track.size) ** 2, scratch)
             track.last_sign, track.last_seen = frame, frame if matches[row] >= 0 else track.last_seen
-            _note(track, frame, HIDDEN, track.state[0], track.state[1], np.nan)
+            _note(track, frame, np.nan)
         elif matches[row] >= 0:
             _follow(track, frame, bodies, j, clarity[j] == 1, scratch)
         else:
-            _note(track, frame, MISSED, track.state[0], track.state[1], np.nan)
-        if track.label < 0 and track.hits >= CONFIRM_HITS and (track.alone or track.hits > LAG):
+            _note(track, frame, np.nan)
+        if track.label < 0 and _is_animal(track):
             track.label = counters[1] = counters[1] + 1
         track.ended = frame + 1 if _is_over(track, frame, motion, shape) else 0
     _start_tracks(tracks, counters, frame, bodies, motion, slots, sharers)
@@ -228,7 +237,8 @@ def _report(tracks: Array, frame: int, bodies: Bodies, slots: Array, clarity: Ar
                 clarity[j],
                 track.serial,
             )
-            row.signal[0], row.signal[1] = bodies.flap[j, 0] / track.size, bodies.flap[j, 1] / track.size
+            for i in range(2):  # The filtered centre, as on a small or patterned animal the measured one swings too.
+                row.signal[i] = (bodies.xy[j, i] + bodies.flap[j, i] - track.state[i]) / track.size
     return serials, seen[:count]
 
 
