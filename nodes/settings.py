@@ -16,7 +16,7 @@ class AcquireSettings(Section):
 
 class SegmentSettings(Section):
     polarity: Literal["either", "bright", "dark"] = "either"
-    seed_sigma: float = Field(11.0, gt=0, le=1000)
+    seed_sigma: float = Field(12.0, gt=0, le=1000)
     grow_sigma: float = Field(4.0, gt=0, le=1000)
     noise_floor: float = Field(0.5, gt=0, le=65535)
     min_area_px: int = Field(3, ge=1, le=1 << 24)

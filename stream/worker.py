@@ -68,7 +68,7 @@ class Worker:
         self._inboxes: list[Inbox] = []
         self._making = ""
         self._stopping = False
-        self._next_beat = 0.0
+        self._next_beat = self._cpu_before_s = 0.0
         self.orphaned = False
 
     def run(self) -> int:
@@ -122,6 +122,7 @@ class Worker:
         gc.freeze()  # Or a full collection walks every imported object in the middle of a frame.
         self._tell("connected")
         start_ns = self._await("start")["start_ns"]
+        self._cpu_before_s = time.process_time()
         for device in self._devices:
             self._router.call(device, device.start, start_ns)
 
@@ -229,7 +230,7 @@ class Worker:
 
     def _report(self) -> dict[str, Any]:
         return {
-            "cpu_s": time.process_time(),
+            "cpu_s": time.process_time() - self._cpu_before_s if self._cpu_before_s else 0.0,
             "nodes": {
                 n.context.name: {"cpu_s": self._router.cpu_s[n.context.name], **n.status()} for n in self._router.nodes
             },

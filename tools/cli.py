@@ -214,7 +214,7 @@ def bench(
     seed: Seed = None,
     count: Cameras = None,
     record: Level = None,
-    seconds: Annotated[float, Option(min=1, help="Of stream time, for each measurement.")] = 20,
+    seconds: Annotated[float, Option(min=1, help="Of stream time, for each measurement.")] = 10,
     assignments: Sets = None,
     as_json: Json = False,
 ) -> None:

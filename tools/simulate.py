@@ -19,7 +19,7 @@ from nodes.simulate.render import Renderer
 from nodes.simulate.scene import Scene
 from nodes.simulate.truth import COLUMNS_2D, COLUMNS_3D, truth_rows
 from stream.errors import InputError
-from stream.rig import MAX_CAMERAS
+from stream.rig import MAX_CAMERAS, Rig
 from stream.text import read_numbers
 from tools.plan import Request, describe_run, resolve_settings
 
@@ -77,6 +77,7 @@ def _write_rig(run: Run, out: Path) -> Path:
         "species": run.settings.species,
         "calibration": given.model_dump() if given and given.lens else {"file": "dltCoefs.csv", "pixels": "opencv"},
         "cameras": [{"name": name, "file": f"{name}.tif"} for name in run.names],
+        **run.settings.model_dump(exclude=set(Rig.model_fields), exclude_defaults=True),
         "scene": run.settings.scene.model_dump(),
     }
     (out / "rig.yaml").write_text(yaml.safe_dump(rig, sort_keys=False, allow_unicode=True), encoding="utf-8")

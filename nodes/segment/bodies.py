@@ -176,7 +176,9 @@ def _unpack(patch: Array, width: int, warmth: Array, places: Array) -> tuple[int
 
 
 @kernel
-def _label_cores(buffers: Array, size: int, stride: int, inside: Array, radius: int, labels: Array, noise: float) -> int:
+def _label_cores(
+    buffers: Array, size: int, stride: int, inside: Array, radius: int, labels: Array, noise: float
+) -> int:
     warmth, smooth, spare, field = buffers[0], buffers[1], buffers[2], buffers[3 if radius > 0 else 1]
     _smooth(warmth, smooth, spare, size, stride)
     for again in range(2 if radius > 0 else 0):

@@ -43,7 +43,7 @@ STEADY_SIZES = 0.07  # A core that never has a blob to itself is a body if it ji
 MATCH_REWARD = 13.0  # A match is worth making while its surprise and spread stay below this.
 CONFIRMED_REWARD = 3.0  # on top, so that a newcomer does not take an established track's body
 OVERLAP = 0.9  # sizes between two bodies, within which they may show as one
-HIDDEN_FACTOR = 4  # A track hidden behind another may wait this many times longer than one that has vanished.
+HIDDEN_FACTOR = 3  # A track hidden behind another may wait this many times longer than one that has vanished.
 TOUCHING_CLARITY = 0.3
 
 
@@ -97,6 +97,23 @@ def _find_hosts(tracks: Array, live: Array, matches: Array, bodies: Bodies, grid
                 if distance < nearest and abs(bodies.peak[j]) > 0.7 * track.peak:
                     nearest, hosts[row] = distance, j
     return hosts
+
+
+@kernel
+def _count_sharers(tracks: Array, live: Array, claimed: Array, count: int) -> tuple[Array, Array, Array]:
+    """For each body: how many confirmed tracks claim it, the sum of their predictions, and the longest of them.
+
+    If they never part again, they were one animal, and that track is the one that stays.
+    """
+    sharers, middle, eldest = np.zeros(count), np.zeros((count, 2)), np.full(count, -1)
+    for row, slot in enumerate(live):
+        track, j = tracks[slot], claimed[row]
+        if j >= 0 and track.label >= 0:
+            sharers[j] += 1
+            middle[j, 0], middle[j, 1] = middle[j, 0] + track.state[0], middle[j, 1] + track.state[1]
+            if eldest[j] < 0 or track.hits > tracks[eldest[j]].hits:
+                eldest[j] = slot
+    return sharers, middle, eldest
 
 
 @kernel
@@ -158,7 +175,7 @@ def _is_over(track: Record, frame: int, motion: Motion, shape: tuple[int, int]) 
     outside = not (0 <= track.state[0] < shape[1] and 0 <= track.state[1] < shape[0])
     patience = min(motion.coast, track.hits)
     vanished = frame - track.last_sign > (0 if outside else patience)
-    return vanished or frame - track.last_seen > min(HIDDEN_FACTOR * motion.coast, 2 * track.hits)
+    return vanished or frame - track.last_seen > min(HIDDEN_FACTOR * motion.coast, track.alone + LAG)
 
 
 @kernel
@@ -175,14 +192,10 @@ def step(
     grid, count = make_grid(bodies.xy), len(bodies.xy)
     matches = _match(tracks, live, bodies, grid)
     hosts = _find_hosts(tracks, live, matches, bodies, grid)
-    in_blob, sharers, middle = np.zeros(len(bodies.boxes), np.int64), np.zeros(count), np.zeros((count, 2))
+    sharers, middle, eldest = _count_sharers(tracks, live, np.maximum(matches, hosts), count)
+    in_blob = np.zeros(len(bodies.boxes), np.int64)
     for j in range(count):
         in_blob[bodies.blob[j]] += 1
-    for row, slot in enumerate(live):
-        j = max(matches[row], hosts[row])
-        if j >= 0 and tracks[slot].label >= 0:
-            sharers[j] += 1
-            middle[j, 0], middle[j, 1] = middle[j, 0] + tracks[slot].state[0], middle[j, 1] + tracks[slot].state[1]
     clarity = np.ones(count, np.float32)
     for j in range(count):
         clarity[j] = 0.0 if sharers[j] > 1 else TOUCHING_CLARITY if in_blob[bodies.blob[j]] > 1 else 1.0
@@ -196,7 +209,7 @@ def step(
             x = track.state[0] + bodies.xy[j, 0] - middle[j, 0] / sharers[j]
             y = track.state[1] + bodies.xy[j, 1] - middle[j, 1] / sharers[j]
             _correct(track, x, y, (0.35 * track.size) ** 2, scratch)
-            track.last_sign, track.last_seen = frame, frame if matches[row] >= 0 else track.last_seen
+            track.last_sign, track.last_seen = frame, frame if eldest[j] == slot else track.last_seen
             _note(track, frame, np.nan)
         elif matches[row] >= 0:
             _follow(track, frame, bodies, j, clarity[j] == 1, scratch)

@@ -1,0 +1,50 @@
+"""What the same frames cost with the plainest tools, on one core."""
+
+import itertools
+import os
+import time
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from nodes.acquire.footage import open_footage
+from stream.messages import Array
+
+FRAMES = 60
+WRITE_BYTES = 512 << 20
+
+
+def eight_bits(frames: list[Array]) -> list[Array]:
+    """MOG2 takes only 8 bits; the conversion is not charged to it."""
+    low, high = np.percentile(frames[0][::8, ::8], (0.1, 99.9))
+    return [cv2.convertScaleAbs(frame, alpha=255 / (high - low), beta=-255 * low / (high - low)) for frame in frames]
+
+
+def frame_costs_ms(stack: Path) -> dict[str, float]:
+    cv2.setNumThreads(1)
+    frames = [load() for load in itertools.islice(open_footage(stack).loaders(), FRAMES)]
+    target, small = np.zeros_like(frames[0]), eight_bits(frames)
+    began = time.thread_time()
+    for frame in frames:
+        np.copyto(target, frame)
+    copy_s = time.thread_time() - began
+    subtractor = cv2.createBackgroundSubtractorMOG2(detectShadows=False)
+    subtractor.apply(small[0])
+    began = time.thread_time()
+    for frame in small:
+        cv2.connectedComponentsWithStats(subtractor.apply(frame))
+    return {"copy": 1000 * copy_s / len(frames), "mog2_components": 1000 * (time.thread_time() - began) / len(frames)}
+
+
+def plain_write_mb_s(folder: Path) -> float:
+    block, path = np.random.default_rng(0).bytes(4 << 20), folder / "plain"
+    began = time.perf_counter()
+    with path.open("wb") as file:
+        for _ in range(WRITE_BYTES // len(block)):
+            file.write(block)
+        file.flush()
+        os.fsync(file.fileno())
+    elapsed_s = time.perf_counter() - began
+    path.unlink()
+    return WRITE_BYTES / 1e6 / elapsed_s

@@ -1,0 +1,79 @@
+"""One run of the real graph, measured."""
+
+import math
+import shutil
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream.messages import Message, Status
+from stream.recording import layout
+from stream.recording.reader import Recording
+from stream.supervisor import Supervisor
+from tools.assemble import assemble
+from tools.bench.accuracy import score
+from tools.commands import control_commands
+from tools.export import export_csv
+from tools.plan import Request, describe_run, resolve_settings
+from tools.summary import summarize
+
+
+class Watch:
+    def __init__(self) -> None:
+        self.memory_mb: list[float] = []
+        self.start_s = 0.0
+        self._began = time.monotonic()
+
+    def __call__(self, message: Message) -> None:
+        if isinstance(message, Status) and message.data["state"] == "running":
+            self.memory_mb.append(message.data["memory_mb"])
+            self.start_s = self.start_s or time.monotonic() - self._began - message.data["elapsed_s"]
+
+
+def measure(rig: Path, seconds: float | None, level: str, live: bool = False) -> dict[str, Any]:
+    """Loops the scene for `seconds` of stream time. With None, plays it once and scores it."""
+    settings, out = resolve_settings(Request([rig], record=level)), rig.parent / "recording"
+    run = describe_run(settings, live, math.ceil(seconds / (settings.scene.seconds or 1)) if seconds else 1)
+    layout.create(out, run)
+    try:
+        watch = Watch()
+        status = Supervisor(assemble(run, out), watch, control_commands(run)).run()
+        figures = _figures(run, status, watch, Recording(out))
+        if seconds is None:
+            export_csv(Recording(out), rig.parent / "tables")
+            figures["accuracy"] = score(rig.parent, rig.parent / "tables")
+        return figures
+    finally:
+        shutil.rmtree(out)
+
+
+def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
+    summary = summarize(recording)
+    sets = summary["frames"]
+    stages: dict[str, float] = Counter()
+    for name, node in status["nodes"].items():
+        stages[name.partition(":")[0]] += 1000 * node["cpu_s"] / sets
+    total_ms = 1000 * sum(process["cpu_s"] for process in status["processes"].values()) / sets
+    stages["transport and writing"] = total_ms - sum(stages.values())
+    raw_bytes = sets * sum(c["width"] * c["height"] * c["bits"] // 8 for c in run["cameras"])
+    recorded_bytes = sum(path.stat().st_size for path in recording.folder.glob("*/*.mcap"))
+    thirds = np.array_split(watch.memory_mb or [status["memory_mb"]], 3)
+    return {
+        "frames": sets,
+        "times_real_time": sets / run["fps"] / status["elapsed_s"],
+        "start_s": watch.start_s,
+        "cpu_ms": total_ms,
+        "stage_cpu_ms": dict(stages),
+        "latency_ms": summary["latency_ms"],
+        "dropped": sum(camera["dropped"] for camera in summary["cameras"].values()),
+        "faults": [event["text"] for event in summary["events"] if event["fault"]],
+        "memory_mb": {
+            name: float(max(part, default=0)) for name, part in zip(("early", "middle", "late"), thirds, strict=True)
+        },
+        "raw_mb_s": raw_bytes / 1e6 / status["elapsed_s"],
+        "written_mb_s": recorded_bytes / 1e6 / status["elapsed_s"],
+        "smaller_than_raw": raw_bytes / recorded_bytes,
+    }

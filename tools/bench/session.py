@@ -1,0 +1,62 @@
+"""The measurements of one benchmark, in order."""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from nodes.settings import Settings
+from stream.errors import InputError
+from tools.bench.baselines import frame_costs_ms, plain_write_mb_s
+from tools.bench.measure import measure
+from tools.simulate import simulate
+
+MAX_RENDERED_S = 2.0
+FULL_S = 4.0  # of full frames: about 1.5 GB
+
+
+def announce(step: str) -> None:
+    print(f"bench: {step}", file=sys.stderr)
+
+
+def benchmark(settings: Settings, seconds: float) -> dict[str, Any]:
+    """The scene is rendered to TIFF stacks in the current folder, so that the disk measured is the user's."""
+    if (settings.scene.seconds or MAX_RENDERED_S + 1) > MAX_RENDERED_S:
+        raise InputError(f"scene.seconds: bench renders at most {MAX_RENDERED_S:g} s and loops it; use --seconds")
+    level = "patches" if settings.record.level == "results" else settings.record.level
+    with tempfile.TemporaryDirectory(prefix="wingstream-bench-", dir=".") as scratch:
+        announce("rendering")
+        rig = prepare(settings, Path(scratch))
+        figures: dict[str, Any] = {
+            "machine": machine(),
+            "scene": settings.scene.model_dump(),
+            "fps": settings.fps,
+            "cameras": len(settings.cameras),
+        }
+        for name, step, arguments in (
+            ("once", "scoring one pass", (None, "results")),
+            ("results", "as fast as it can", (seconds, "results")),
+            ("patches", "the same, recording patches", (seconds, "patches")),
+            ("live", f"paced like cameras, recording {level}", (seconds, level, True)),
+            ("full", "recording full frames", (min(seconds, FULL_S), "full")),
+        ):
+            announce(step)
+            figures[name] = measure(rig, *arguments)
+        announce("baselines")
+        figures["frame_ms"] = frame_costs_ms(rig.parent / f"{settings.cameras[0].name}.tif")
+        figures["plain_write_mb_s"] = plain_write_mb_s(rig.parent)
+    return figures
+
+
+def prepare(settings: Settings, folder: Path) -> Path:
+    rig = simulate(settings, folder)
+    if hasattr(os, "sync"):
+        os.sync()  # Or the kernel would write the stacks out in the middle of a measurement.
+    return rig
+
+
+def machine() -> str:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} cores, {platform.machine()}, {platform.system()}, Python {platform.python_version()}"
