@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.kernel import leaf
 from stream.messages import Array
 
 
-@kernel
+@leaf
 def eliminate(matrix: Array, vector: Array, first: int, last: int) -> None:
     """Gaussian elimination of unknowns `first` to `last` of a positive definite system, in place.
 
@@ -22,7 +22,7 @@ def eliminate(matrix: Array, vector: Array, first: int, last: int) -> None:
                 matrix[row, np.uint64(column)] -= factor * matrix[pivot, np.uint64(column)]
 
 
-@kernel
+@leaf
 def substitute(matrix: Array, vector: Array) -> None:
     """Turns `vector` into the solution, once every unknown is eliminated."""
     for row in range(len(vector) - 1, -1, -1):
@@ -32,20 +32,20 @@ def substitute(matrix: Array, vector: Array) -> None:
         vector[row] = total / matrix[row, row]
 
 
-@kernel
+@leaf
 def solve(matrix: Array, vector: Array) -> None:
     eliminate(matrix, vector, 0, len(vector))
     substitute(matrix, vector)
 
 
-@kernel
+@leaf
 def put(target: Array, source: Array) -> None:
     """`target[:] = source` for vectors, without the overlap check and its temporary."""
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@kernel
+@leaf
 def norm(vector: Array) -> float:
     total = 0.0
     for value in vector:

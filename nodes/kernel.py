@@ -24,6 +24,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")(function))
 
 
+def leaf(function: Function) -> Function:
+    """A kernel that allocates nothing, and so can do without counting references to each slice that it takes."""
+    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
+
+
 @contextlib.contextmanager
 def warming(stage: str) -> Iterator[None]:
     """Wraps a stage's trial run, so that one process compiles its kernels and the others load them."""

@@ -15,7 +15,7 @@ from stream.topics import TOPIC_OF, TOPICS, Topic
 
 ARRAY_CODE = 1
 _LENGTH = struct.Struct("<H")
-_WHEN = struct.Struct("<qd")
+_WHEN = struct.Struct("<qdq")
 _FIELDS = {topic.name: frozenset(f.name for f in dataclasses.fields(topic.type)) for topic in TOPICS.values()}
 
 
@@ -34,12 +34,16 @@ def _array_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
 @functools.lru_cache(maxsize=4096)
 def _array_layout(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
     description, shape = msgpack.unpackb(header, use_list=False)
-    return descr_to_dtype(description if isinstance(description, str) else list(description)), shape
+    dtype = descr_to_dtype(description if isinstance(description, str) else list(description))
+    if dtype.hasobject or min(shape, default=0) < 0:
+        raise ValueError(f"an array of {dtype} and shape {shape}")
+    return dtype, shape
 
 
 def _pack_other(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return msgpack.ExtType(ARRAY_CODE, _array_header(value.dtype, value.shape) + value.tobytes())
+        data = _array_header(value.dtype, value.shape) + value.tobytes()
+        return tuple.__new__(msgpack.ExtType, (ARRAY_CODE, data))  # past the constructor's checks, which are slow
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a {type(value).__name__} cannot be sent")
@@ -51,7 +55,7 @@ def _unpack_array(code: int, data: bytes) -> Array:
     start = _LENGTH.size + _LENGTH.unpack_from(data)[0]
     dtype, shape = _array_layout(data[_LENGTH.size : start])
     # A copy is aligned and writable, so kernels compile for one kind of array only.
-    return np.frombuffer(bytearray(memoryview(data)[start:]), dtype).reshape(shape)
+    return np.ndarray(shape, dtype, data, start).copy()
 
 
 def pack(value: Any) -> bytes:
@@ -75,10 +79,10 @@ def decode(payload: bytes) -> Message:
     content = unpack(payload)
     try:
         name, version, fields = content
-        topic = TOPICS[name]
+        topic, known = TOPICS[name], _FIELDS[name]
         if version > topic.version:
             raise InputError(f"'{name}' messages of version {version} come from a newer Wingstream; upgrade it")
-        return topic.type(**{key: value for key, value in fields.items() if key in _FIELDS[name]})
+        return topic.type(**(fields if fields.keys() <= known else {key: fields[key] for key in known & fields.keys()}))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise MalformedError(f"not a message: {error!r}") from error
 
@@ -91,14 +95,16 @@ def payload_prefix(topic: str) -> bytes:
 class Packet:
     """A message in transit. It is encoded or decoded at most once, and only if somebody asks."""
 
-    def __init__(self, topic: Topic, camera: str, frame: int, time_s: float) -> None:
-        self.topic, self.camera, self.frame, self.time_s = topic, camera, frame, time_s
+    def __init__(self, topic: Topic, camera: str, frame: int, time_s: float, host_ns: int) -> None:
+        self.topic, self.camera, self.frame, self.time_s, self.host_ns = topic, camera, frame, time_s, host_ns
         self._message: Message | None = None
         self._payload: bytes | None = None
 
     @classmethod
     def of(cls, message: Message) -> "Packet":
-        packet = cls(TOPIC_OF[type(message)], message.camera, message.frame, message.time_s)
+        packet = cls(
+            TOPIC_OF[type(message)], message.camera, message.frame, message.time_s, getattr(message, "host_ns", 0)
+        )
         packet._message = message
         return packet
 
@@ -126,5 +132,5 @@ class Packet:
 
     @property
     def wire(self) -> bytes:
-        header = f"{self.topic.name}\0{self.camera}\0".encode() + _WHEN.pack(self.frame, self.time_s)
+        header = f"{self.topic.name}\0{self.camera}\0".encode() + _WHEN.pack(self.frame, self.time_s, self.host_ns)
         return header + self.payload

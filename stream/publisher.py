@@ -1,9 +1,9 @@
 """The node that serves subscribers, and measures how long results took."""
 
+import statistics
 from collections import Counter, deque
 from typing import Any
 
-import numpy as np
 import zmq
 
 from stream.client import FAREWELL
@@ -13,6 +13,7 @@ from stream.topics import TOPICS
 
 SUBSCRIBER_QUEUE = 2000  # messages; beyond that a slow subscriber misses some, and is told
 RECENT_FRAMES = 256
+LOOK_EVERY_NS = 20_000_000
 
 
 class Publisher(Device):
@@ -21,26 +22,31 @@ class Publisher(Device):
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
         self._zmq = zmq.Context()
-        self._socket = self._zmq.socket(zmq.PUB)
+        self._socket = self._zmq.socket(zmq.XPUB)
         self._socket.sndhwm = SUBSCRIBER_QUEUE
         self._socket.bind("tcp://127.0.0.1:*")
         self._address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._serial: Counter[str] = Counter()
-        self._arrived_ns: dict[int, int] = {}
-        self._latency_s = {topic: deque[float](maxlen=RECENT_FRAMES) for topic in ("positions", "poses", "tracks2d")}
+        self._wanted: set[bytes] = set()
+        self._next_look_ns = 0
+        self._latency_s = {topic: deque[float](maxlen=RECENT_FRAMES) for topic in ("positions", "poses")}
 
     def receive(self, packet: Packet) -> None:
         topic = packet.topic.name
-        self._serial[topic] += 1
-        self._socket.send(packet.wire, zmq.SNDMORE)
-        self._socket.send(b"%d" % self._serial[topic])
+        if self._wanted:
+            self._serial[topic] += 1
+            self._socket.send(packet.wire, zmq.SNDMORE)
+            self._socket.send(b"%d" % self._serial[topic])
         if topic in self._latency_s:
-            if packet.frame in self._arrived_ns:
-                self._latency_s[topic].append((self.services.now_ns() - self._arrived_ns[packet.frame]) / 1e9)
-        elif topic == "stamps" and packet.frame not in self._arrived_ns:
-            self._arrived_ns[packet.frame] = vars(packet.message)["host_ns"]
-            if len(self._arrived_ns) > 8 * RECENT_FRAMES:
-                del self._arrived_ns[next(iter(self._arrived_ns))]
+            self._latency_s[topic].append((self.services.now_ns() - packet.host_ns) / 1e9)
+
+    def poll(self) -> None:
+        """Learns whether anybody has subscribed. The first byte is 1 for a prefix's first, and 0 after its last."""
+        if (now_ns := self.services.now_ns()) >= self._next_look_ns:
+            self._next_look_ns = now_ns + LOOK_EVERY_NS
+            while self._socket.poll(0):
+                news = self._socket.recv()
+                (self._wanted.add if news[:1] == b"\1" else self._wanted.discard)(news[1:])
 
     def status(self) -> dict[str, Any]:
         recent = {topic: values for topic, values in self._latency_s.items() if values}
@@ -50,7 +56,7 @@ class Publisher(Device):
             behind_s = recent["poses"][-1] - recent["positions"][-1] - lag_s
         return {
             "address": self._address,
-            "latency_ms": {topic: 1000 * float(np.median(values)) for topic, values in recent.items()},
+            "latency_ms": {topic: 1000 * statistics.median(values) for topic, values in recent.items()},
             "behind_s": behind_s,
         }
 

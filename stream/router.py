@@ -46,17 +46,15 @@ class Router:
             self.deliver(packet, onward=True)
 
     def call(self, node: Node, method: Callable[..., Iterable[Message] | None], *arguments: Any) -> None:
-        """Runs a node's method, and passes on each message as soon as it is made."""
-        name = node.context.name
+        """Runs a node's method, and passes on each message as soon as it is made. Encoding is charged to it."""
+        name, caller = node.context.name, self.running
         self._charge(name)
         for message in method(*arguments) or ():
             topic = TOPIC_OF.get(type(message))
             if topic is None or (topic.name not in node.outputs and topic.name != "events"):
                 raise TypeError(f"it gave a {type(message).__name__}, which is not among its outputs")
-            self._charge(BOOKKEEPING)
             self.publish(message)
-            self._charge(name)
-        self._charge(BOOKKEEPING)
+        self._charge(caller)
 
     def finish(self) -> None:
         """Finishes each node after those that feed it."""

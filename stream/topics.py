@@ -14,22 +14,23 @@ class Topic:
     folder: str | None = None  # where a recording keeps it
     public: bool = False  # subscribers can have it
     essential: bool = False  # a live run holds it back for a slow node instead of dropping it
+    urgent: bool = False  # a live run sends it at once, not with the next batch
 
 
 TOPICS = {
     topic.name: topic
     for topic in (
-        Topic("frames", m.Frame, folder="frames"),
+        Topic("frames", m.Frame, folder="frames", urgent=True),
         Topic("stamps", m.Stamp, folder="results", public=True, essential=True),
         Topic("backgrounds", m.Background, folder="patches"),
-        Topic("detections", m.Detections, folder="patches"),
-        Topic("views", m.View),
-        Topic("sets", m.ViewSet),
+        Topic("detections", m.Detections, folder="patches", urgent=True),
+        Topic("views", m.View, urgent=True),
+        Topic("sets", m.ViewSet, urgent=True),
         Topic("paths2d", m.Paths2D),
         Topic("paths3d", m.Paths3D),
         Topic("beats", m.Beats),
         Topic("tracks2d", m.Tracks2D, folder="results", public=True),
-        Topic("positions", m.Positions, folder="results", public=True),
+        Topic("positions", m.Positions, folder="results", public=True, urgent=True),
         Topic("poses", m.Poses, folder="results", public=True),
         Topic("custom", m.Custom, folder="custom", public=True),
         Topic("timeouts", m.Timeout, folder="log", essential=True),

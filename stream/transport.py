@@ -1,20 +1,26 @@
 """The edges between processes: a ZeroMQ PUSH and PULL pair each, so that nothing is lost on joining."""
 
+import math
 import socket
 import sys
+import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable
 
+import msgpack
 import zmq
 
 from stream.codec import Packet
 from stream.graph import Edge
+from stream.topics import Topic
 
 HELLO, END = b"hello", b"end"
-# Messages that wait at each end of an edge. From files a short queue keeps memory small;
+# Waking a process costs more than most messages do, so they travel in batches unless they are urgent.
+BATCH_S, BATCH_BYTES = 0.02, 256 << 10
+# Batches that wait at each end of an edge. From files a short queue keeps memory small;
 # live, it covers a pause of about a second in the receiver.
-QUEUE_FILES, QUEUE_LIVE = 32, 256
+QUEUE_FILES, QUEUE_LIVE = 8, 128
 QUEUE_FRAMES = 16  # for an edge that carries whole frames
 HELD_BACK = 100_000  # essential messages kept for a receiver that has stalled
 
@@ -42,6 +48,15 @@ class Inbox:
         self.socket.rcvhwm = _queue_length(edge, live)
         self.socket.bind(edge.address)
 
+    def take(self) -> list[bytes] | None:
+        """The messages of the next batch; None if none is waiting."""
+        try:
+            batch = self.socket.recv(zmq.NOBLOCK)
+        except zmq.Again:
+            return None
+        self.ended = batch == END
+        return [] if batch in (HELLO, END) else msgpack.unpackb(batch)
+
 
 class Outbox:
     """From files, sending waits for room. Live it never waits, and counts what it drops."""
@@ -52,6 +67,9 @@ class Outbox:
         self.edge, self._live, self._while_waiting = edge, live, while_waiting
         self.closed = False  # the receiver has gone for good
         self.dropped: Counter[str] = Counter()
+        self.due_s = math.inf  # when the open batch must go, on the monotonic clock
+        self._batch: list[tuple[Topic, bytes]] = []
+        self._bytes = 0
         self._held: deque[bytes] = deque()
         self._routes = {tuple(route) for route in edge.routes}
         self.socket = context.socket(zmq.PUSH)
@@ -66,36 +84,45 @@ class Outbox:
         return (topic, "") in self._routes or (topic, camera) in self._routes
 
     def send(self, packet: Packet) -> None:
+        if not self._batch:
+            self.due_s = time.monotonic() + BATCH_S
+        self._batch.append((packet.topic, wire := packet.wire))
+        self._bytes += len(wire)
+        if self._bytes >= BATCH_BYTES or (self._live and packet.topic.urgent):
+            self.flush()
+
+    def flush(self) -> None:
+        batch, self._batch, self._bytes, self.due_s = self._batch, [], 0, math.inf
         if self.closed:
             return
-        wire = packet.wire
-        if not self._live:
-            self._send_waiting(wire)
-        elif not (self.flush() and self._try(wire)):
-            if packet.topic.essential and len(self._held) < HELD_BACK:
-                self._held.append(wire)
-            else:
-                self.dropped[packet.topic.name] += 1
-
-    def flush(self) -> bool:
-        """Sends what was held back; true if nothing is left."""
         while self._held and self._try(self._held[0]):
             self._held.popleft()
-        return not self._held
+        data = msgpack.packb([wire for _, wire in batch])
+        if not self._live:
+            self._send_waiting(data)
+        elif self._held or not self._try(data):
+            for topic, wire in batch:
+                if topic.essential and len(self._held) < HELD_BACK:
+                    self._held.append(msgpack.packb([wire]))
+                else:
+                    self.dropped[topic.name] += 1
+            self.due_s = time.monotonic() + BATCH_S if self._held else math.inf
 
     def end(self) -> None:
-        for wire in (*self._held, END):
-            self._send_waiting(wire)
-        self._held.clear()
+        self._live = False  # Nothing is waiting on this process any more.
+        while self._held:
+            self._send_waiting(self._held.popleft())
+        self.flush()
+        self._send_waiting(END)
 
-    def _try(self, wire: bytes) -> bool:
+    def _try(self, data: bytes) -> bool:
         try:
-            self.socket.send(wire, zmq.NOBLOCK)
+            self.socket.send(data, zmq.NOBLOCK)
         except zmq.Again:
             return False
         return True
 
-    def _send_waiting(self, wire: bytes) -> None:
-        while not self._try(wire) and not self.closed:
+    def _send_waiting(self, data: bytes) -> None:
+        while not self._try(data) and not self.closed:
             self.socket.poll(50, zmq.POLLOUT)
             self._while_waiting()

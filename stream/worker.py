@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import gc
 import importlib
+import math
 import os
 import sys
 import threading
@@ -25,11 +26,12 @@ from stream.messages import Event
 from stream.node import Context, Device, Gate, Node, Services
 from stream.router import Router
 from stream.topics import find_topic
-from stream.transport import END, HELLO, Inbox, Outbox
+from stream.transport import Inbox, Outbox
 
 HEARTBEAT_S = 0.25
+SHORT_WAIT_S = 0.02  # is slept through, as ZeroMQ waits whole milliseconds only
+_READABLE = int(zmq.POLLIN)
 ORPHAN_GRACE_S = 3.0  # to close files after the supervisor's death
-BATCH = 16  # messages taken from one edge before the others get a turn
 
 
 class AbortedError(Exception):
@@ -128,20 +130,33 @@ class Worker:
 
     def _loop(self) -> None:
         while (devices := self._active_devices()) is not None:
-            wait_s = min([HEARTBEAT_S, *(device.wait_s() for device in devices)])
             inboxes = [inbox for inbox in self._inboxes if not inbox.ended and not self._must_wait(inbox)]
-            sockets = [(socket, zmq.POLLIN) for socket in (self._control, *(inbox.socket for inbox in inboxes))]
-            ready = dict(zmq.zmq_poll(sockets, 0 if self._commands else int(1000 * max(wait_s, 0.0))))
-            if not ready and 0 < wait_s < 1e-3:  # ZeroMQ waits whole milliseconds only.
-                time.sleep(wait_s)
-            if self._control in ready or self.orphaned or time.monotonic() >= self._next_beat:
+            now_s = time.monotonic()
+            waits_s = [device.wait_s() for device in devices] + [box.due_s - now_s for box in self._router.outboxes]
+            ready = self._wait(inboxes, 0.0 if self._commands else min([HEARTBEAT_S, *waits_s]))
+            if self._control in ready or self.orphaned or now_s >= self._next_beat:
                 self._attend()
             self._obey()
             for inbox in inboxes:
                 if inbox.socket in ready:
-                    self._drain(inbox)
+                    self._take_batch(inbox)
             for device in devices:
-                self._router.call(device, device.poll)
+                if device.wait_s() <= 0 or not device.is_source:
+                    self._router.call(device, device.poll)
+            for outbox in self._router.outboxes:
+                if outbox.due_s <= time.monotonic():
+                    outbox.flush()
+
+    def _wait(self, inboxes: list[Inbox], wait_s: float) -> dict[Any, int]:
+        """The sockets that can be read. A process with no inbox is a source, for which a poll is worth saving."""
+        if not inboxes and wait_s < SHORT_WAIT_S:
+            if wait_s > 0:
+                time.sleep(wait_s)
+            return {self._control: 1} if self._control.getsockopt(zmq.EVENTS) & _READABLE else {}
+        sockets = [(self._control, _READABLE)] + [(inbox.socket, _READABLE) for inbox in inboxes]
+        return dict(
+            zmq.zmq_poll(sockets, math.ceil(1000 * wait_s) if inboxes and wait_s > 0 else int(1000 * max(wait_s, 0)))
+        )
 
     def _active_devices(self) -> list[Device] | None:
         """The devices to poll, or None at the end of this process's input."""
@@ -154,17 +169,9 @@ class Worker:
         cameras = inbox.edge.cameras
         return bool(cameras) and any(all(map(gate.is_full, cameras)) for gate in self._gates)
 
-    def _drain(self, inbox: Inbox) -> None:
-        for _ in range(BATCH):
-            try:
-                wire = inbox.socket.recv(zmq.NOBLOCK)
-            except zmq.Again:
-                return
-            if wire == END:
-                inbox.ended = True
-                return
-            if wire != HELLO:
-                self._router.deliver(Packet.from_wire(wire))
+    def _take_batch(self, inbox: Inbox) -> None:
+        for wire in inbox.take() or ():
+            self._router.deliver(Packet.from_wire(wire))
 
     def _obey(self) -> None:
         while self._commands:
@@ -180,8 +187,10 @@ class Worker:
         """A neighbour has ended for good; what it sent before is still read."""
         for inbox in self._inboxes:
             while inbox.edge.sender == process and not inbox.ended:
-                inbox.ended = not inbox.socket.poll(20)
-                self._drain(inbox)
+                if inbox.socket.poll(20):
+                    self._take_batch(inbox)
+                else:
+                    inbox.ended = True
 
     def _finish(self) -> None:
         """Events travel through the supervisor, so a node that takes them finishes only when it says so."""
@@ -218,8 +227,6 @@ class Worker:
             self._next_beat = time.monotonic() + HEARTBEAT_S
             self._tell("heartbeat", report=self._report())
             self._tell_drops()
-            for outbox in self._router.outboxes:
-                outbox.flush()
 
     def _await(self, name: str) -> dict[str, Any]:
         while not (found := [command for command in self._commands if command["command"] == name]):

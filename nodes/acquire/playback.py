@@ -71,13 +71,13 @@ class SimulatedSource(Playback):
 
         super().__init__(context, services)
         run, seconds = self.run, self.run.settings.scene.seconds
-        scene = Scene(run.settings.scene, run.species, run.calibration)
-        renderer = Renderer(scene, run.names.index(self.camera))
 
         def draw(frame: int) -> Array:
             return renderer.draw(frame, scene.state(frame / run.fps))
 
         with warming("simulate"):
+            scene = Scene(run.settings.scene, run.species, run.calibration)
+            renderer = Renderer(scene, run.names.index(self.camera))
             draw(0)
         frames = range(round(seconds * run.fps)) if seconds else itertools.count()
         self._loaders = (partial(draw, frame) for frame in frames)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nodes.body.species import Species
-from nodes.kernel import kernel
+from nodes.kernel import leaf
 from stream.messages import Array
 
 ELBOW, WRIST, SWEEP, FOLD = range(4)  # a wing's shape; angles in radians
@@ -22,7 +22,7 @@ def cycle_table(species: Species) -> Array:
     return np.ascontiguousarray(np.fft.irfft(spectrum, CYCLE_STEPS, axis=0) * CYCLE_STEPS / len(keys))
 
 
-@kernel
+@leaf
 def articulate(flat: Array, root_m: float, wrist_m: float, shape: Array, points: Array) -> None:
     """Bends `flat` (n, 2) into `points` (n, 3) in the body frame.
 
@@ -41,7 +41,7 @@ def articulate(flat: Array, root_m: float, wrist_m: float, shape: Array, points:
         points[i, 2] = on_arm * arm_z + on_hand * hand_z
 
 
-@kernel
+@leaf
 def attitude(velocity: Array, roll: float, axes: Array) -> None:
     """Fills `axes` with the body's forward, left and up as columns: along `velocity`, rolled to the right."""
     yaw = np.arctan2(velocity[1], velocity[0])
@@ -52,14 +52,14 @@ def attitude(velocity: Array, roll: float, axes: Array) -> None:
         axes[i, 0], axes[i, 1], axes[i, 2] = forward[i], cr * left[i] + sr * up[i], cr * up[i] - sr * left[i]
 
 
-@kernel
+@leaf
 def turning_bank(velocity: Array, acceleration: Array) -> float:
     """The roll at which lift alone would bend the path like this, in level flight."""
     yaw = np.arctan2(velocity[1], velocity[0])
     return -np.arctan2(np.cos(yaw) * acceleration[1] - np.sin(yaw) * acceleration[0], GRAVITY_M_S2)
 
 
-@kernel
+@leaf
 def quaternion(velocity: Array, roll: float, out: Array) -> None:
     """(w, x, y, z) of the rotation that `attitude` gives."""
     yaw = np.arctan2(velocity[1], velocity[0]) / 2

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, leaf
 from stream.messages import Array
 
 NEWTON_STEPS = 8
 PROBE_M = 1e-4
 
 
-@kernel
+@leaf
 def pinhole(camera: Record, x: float, y: float, z: float) -> tuple[float, float, float]:
     """The undistorted pixel of a point, and its depth."""
     p = camera.projection
@@ -19,7 +19,7 @@ def pinhole(camera: Record, x: float, y: float, z: float) -> tuple[float, float,
     return u / depth, v / depth, depth
 
 
-@kernel
+@leaf
 def distort(camera: Record, u: float, v: float) -> tuple[float, float]:
     lens = camera.lens
     x, y = (u - lens[2]) / lens[0], (v - lens[3]) / lens[1]
@@ -32,7 +32,7 @@ def distort(camera: Record, u: float, v: float) -> tuple[float, float]:
     return lens[0] * bent_x + lens[2], lens[1] * bent_y + lens[3]
 
 
-@kernel
+@leaf
 def undistort(camera: Record, column: float, row: float) -> tuple[float, float]:
     """Newton's method; NaN where the lens model cannot be inverted."""
     u, v = column, row
@@ -48,19 +48,19 @@ def undistort(camera: Record, column: float, row: float) -> tuple[float, float]:
     return np.nan, np.nan
 
 
-@kernel
+@leaf
 def project(camera: Record, x: float, y: float, z: float) -> tuple[float, float]:
     u, v, depth = pinhole(camera, x, y, z)
     return distort(camera, u, v) if depth > 0 else (np.nan, np.nan)
 
 
-@kernel
+@leaf
 def is_inside(camera: Record, xyz: Array, margin_px: float) -> bool:
     column, row = project(camera, xyz[0], xyz[1], xyz[2])
     return margin_px <= column <= camera.size[0] - 1 - margin_px and margin_px <= row <= camera.size[1] - 1 - margin_px
 
 
-@kernel
+@leaf
 def pinhole_jacobian(camera: Record, xyz: Array, jacobian: Array) -> tuple[float, float, float]:
     """As `pinhole`, and fills in (2, 3): undistorted pixels per metre."""
     u, v, depth = pinhole(camera, xyz[0], xyz[1], xyz[2])
@@ -70,7 +70,7 @@ def pinhole_jacobian(camera: Record, xyz: Array, jacobian: Array) -> tuple[float
     return u, v, depth
 
 
-@kernel
+@leaf
 def local_projection(camera: Record, xyz: Array, axes: Array, jacobian: Array) -> tuple[float, float]:
     """The pixel of `xyz`, lens and all; fills in (2, 3): pixels per metre along each column of `axes`."""
     column, row = project(camera, xyz[0], xyz[1], xyz[2])
@@ -81,7 +81,7 @@ def local_projection(camera: Record, xyz: Array, axes: Array, jacobian: Array) -
     return column, row
 
 
-@kernel
+@leaf
 def triangulate(cameras: Array, pixels: Array, xyz: Array) -> float:
     """Fills in the point nearest to the rays of `pixels` (cameras, 2; undistorted; NaN if unseen).
 

@@ -43,10 +43,9 @@ def observe(
     clarity: Array,
 ) -> None:
     """The forward pass."""
-    room = len(cameras) * DIRECTIONS
-    lines, work = np.empty((6, room), np.float32), np.empty((7, room * ROLLS), np.float32)
-    axes, jacobian, shape, points = np.empty((3, 3)), np.empty((2, 3)), np.empty(4), np.empty((len(model.flat), 3))
-    prior = np.empty((PHASES + 1, ROLLS), np.float32)
+    lines, corners = np.empty((8, len(cameras) * DIRECTIONS), np.float32), np.empty((len(model.flat), 3), np.float32)
+    axes, jacobian, shape = np.empty((3, 3)), np.empty((2, 3)), np.empty(4)
+    prior = np.empty((PHASES + 2, ROLLS), np.float32)
     for n, row in enumerate(seen):
         animal, k, before = animals[row.slot], row.frame % HISTORY, (row.frame - 1) % HISTORY
         if animal.serial != row.serial:
@@ -59,14 +58,13 @@ def observe(
         )
         chain.set_step(animal, k, rate / cadence.fps, sigma / cadence.fps)
         if animal.frames[before] == row.frame - 1 >= 0:
-            chain.spread(
-                animal.belief[before], animal.scored[before], prior, animal.shift[k], animal.taps[k], 1, _leak(cadence)
-            )
+            belief, phases = animal.belief[before], animal.scored[before]
+            phases = chain.spread(belief, phases, prior, animal.shift[k], animal.taps[k], 1, _leak(cadence))
         else:
-            prior[:], animal.seen = 1.0, 0
+            prior[:], phases, animal.seen = 1.0, (1 << PHASES) - 1, 0
         attitude(row.velocity, 0.0, axes)
         count = sightlines(model, cameras, row.xyz, axes, outline[n], clarity[n], lines, jacobian)
-        chain.advance(animal, k, prior, model, lines, count, cadence.fps, work, points, shape)
+        chain.advance(animal, k, prior, phases, model, lines, count, cadence.fps, corners, shape)
         animal.frames[k] = animal.last = row.frame
         for c in range(len(cameras)):
             animal.clarity[k, c] = clarity[n, c]
@@ -89,7 +87,7 @@ def conclude(
     """Fills `values` (n, 7: quaternion, elbow, wrist, span) and `landmarks` for the rows that have a pose."""
     lines, points = np.empty((6, len(cameras) * DIRECTIONS), np.float32), np.empty((5, len(model.flat), 3))
     axes, jacobian, shape, bent = np.empty((3, 3)), np.empty((2, 3)), np.empty(4), np.empty((len(flat_landmarks), 3))
-    ahead, behind = np.empty((PHASES + 1, ROLLS), np.float32), np.empty((PHASES, ROLLS), np.float32)
+    ahead, behind = np.empty((PHASES + 2, ROLLS), np.float32), np.empty((PHASES, ROLLS), np.float32)
     normal, scratch = np.empty((refine.LOCAL, 16), np.float32), np.empty(16, np.float32)
     matrix, step, gain = (
         np.empty((refine.UNKNOWNS, refine.UNKNOWNS)),

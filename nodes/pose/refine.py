@@ -7,7 +7,8 @@ which are then marginalized out, and the build, whose evidence adds up along the
 import numpy as np
 
 from nodes.algebra import eliminate, substitute
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, leaf
+from nodes.lanes import LANES, load, store
 from nodes.pose.silhouette import (
     BLUR,
     BUILD,
@@ -34,11 +35,11 @@ MEMORY_FRAMES = 150.0
 PROBE = 1e-3
 
 
-@kernel
+@leaf
 def linearize(
     model: Template, build: Array, shape: Array, lines: Array, count: int, points: Array, normal: Array, row: Array
 ) -> float:
-    """Fills `normal` (LOCAL, LOCAL + 1) with J' W J and J' W r. Returns the mean loss, from 0 to 1."""
+    """Fills `normal` (LOCAL, 16) with J' W J and then J' W r. Returns the mean loss, from 0 to 1."""
     wing_corners(model, build, shape, points[4])
     for k in range(4):
         shape[k] += PROBE
@@ -66,13 +67,14 @@ def linearize(
         loss, total = loss + lines[5, n] * (1 - trust), total + lines[5, n]
         for i in range(LOCAL):
             factor = np.float32(lines[4, n] * lines[5, n] * trust * row[i])
-            for j in range(16):
-                normal[i, j] += factor * row[j]
-    normal *= np.float32(INDEPENDENT / max(total, 2.0 * DIRECTIONS))
+            for j in range(0, 2 * LANES, LANES):
+                store(normal, 2 * LANES * i + j, load(normal, 2 * LANES * i + j) + load(row, j) * factor)
+    for i in range(0, normal.size, LANES):
+        store(normal, i, load(normal, i) * (INDEPENDENT / max(total, 2.0 * DIRECTIONS)))
     return loss / total
 
 
-@kernel
+@leaf
 def refine(animal: Record, colony: Array, phase: float, normal: Array, matrix: Array, step: Array, gain: Array) -> None:
     """Solves for `step`, the change in every unknown, and updates the animal's build."""
     gain[:] = 1.0

@@ -12,7 +12,8 @@ import numpy as np
 from nodes.body.model import CYCLE_STEPS, articulate, cycle_table
 from nodes.body.species import Species
 from nodes.geometry.kernels import local_projection
-from nodes.kernel import kernel
+from nodes.kernel import leaf
+from nodes.lanes import LANES
 from nodes.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array
 
@@ -23,6 +24,7 @@ BUILD_SIGMA = np.array([0.14, 0.16, 0.08, 0.17, 0.17, 0.2, 0.12, 0.12, 0.1, 0.1,
 BUILD = len(BUILD_SIGMA)
 NOISE_PX, NOISE_SPANS = 0.5, 0.012  # of a measured reach
 OUTLIER_SIGMAS = 2.0  # the scale of the robust loss
+CORNERS = 10  # of a wing, at most
 MIN_SPAN_PX = 8.0  # A smaller animal shows no pose.
 
 
@@ -40,6 +42,9 @@ class Template(NamedTuple):
 def template(species: Species) -> Template:
     wing = species.wing
     flat = np.unique(np.array([*wing.arm, *wing.hand], float), axis=0)
+    while len(flat) > CORNERS:  # Of the two corners that lie closest, the inner one goes.
+        apart = np.linalg.norm(flat[:, None] - flat, axis=2) + np.diag(np.full(len(flat), np.inf))
+        flat = np.delete(flat, min(np.unravel_index(apart.argmin(), apart.shape), key=lambda i: flat[i, 1]), axis=0)
     tip = flat[flat[:, 1].argmax()]
     return Template(
         cycle_table(species),
@@ -53,7 +58,7 @@ def template(species: Species) -> Template:
     )
 
 
-@kernel
+@leaf
 def wing_shape(model: Template, build: Array, phase: float, shape: Array) -> None:
     """The wing's shape at `phase`, in turns, for an animal of this build."""
     step, cosine, sine = (
@@ -65,14 +70,14 @@ def wing_shape(model: Template, build: Array, phase: float, shape: Array) -> Non
         shape[k] = model.cycle[step, k] + build[3 * k] + build[3 * k + 1] * cosine + build[3 * k + 2] * sine
 
 
-@kernel
+@leaf
 def wing_corners(model: Template, build: Array, shape: Array, points: Array) -> None:
     articulate(model.flat, model.root_m, model.wrist_m, shape, points)
     for i in range(len(points)):
         points[i, 0] += model.chord[i] * build[LEADING if model.chord[i] > 0 else TRAILING]
 
 
-@kernel
+@leaf
 def sightlines(
     model: Template,
     cameras: Array,
@@ -102,10 +107,13 @@ def sightlines(
                 lines[3, count], lines[5, count] = outline[c, d], clarity[c]
                 lines[4, count] = 1 / (NOISE_PX + NOISE_SPANS * span_px) ** 2
                 count += 1
+    for n in range(count, -(-count // LANES) * LANES):  # The last vector is filled with lines of no weight.
+        for i in range(6):
+            lines[i, n] = i == 4
     return count
 
 
-@kernel
+@leaf
 def body_reach(model: Template, build: Array, forward: float, left: float, up: float) -> float:
     length = model.half_length_m * (1 + build[LENGTH])
     return np.sqrt((length * forward) ** 2 + model.half_width_m**2 * (left * left + up * up))

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.kernel import kernel, leaf
+from nodes.lanes import PIXELS, beyond, lowest_bit
 from stream.messages import Array
 
 RUN = np.dtype([("row", "i4"), ("start", "i4"), ("end", "i4"), ("sign", "i4"), ("blob", "i4")])
 SAMPLES = 15  # frames behind the first median
-PROBES = 1021  # pixels that tell the whole picture's drift and noise
+PROBES = 128, 4  # places, and neighbouring pixels at each, that tell the whole picture's drift and noise
 MAX_FIRST_SPREAD = 3.0  # A pixel starts at most this much noisier than the picture, or wings would hide themselves.
 
 
@@ -55,7 +56,7 @@ def learn_first(frames: Array, model: Model) -> None:
             model.mean[y, x], model.variance[y, x] = median, spread * spread
 
 
-@kernel
+@leaf
 def refresh_row(model: Model, y: int, floor: float, grow: float) -> None:
     mean, variance, level, margin = model.mean[y], model.variance[y], model.level[y], model.margin[y]
     ignored, least, factor, top = model.ignored[y], np.float32(floor * floor), np.float32(grow), np.float32(65535)
@@ -63,7 +64,7 @@ def refresh_row(model: Model, y: int, floor: float, grow: float) -> None:
         level[x] = np.int32(min(max(mean[x] + np.float32(0.5), np.float32(0)), top))
     for x in range(len(mean)):
         reach = min(factor * np.sqrt(max(variance[x], least)), top)
-        margin[x] = 65535 if ignored[x] else max(np.int32(reach), np.int32(1))
+        margin[x] = np.int32(max(reach, np.float32(1))) | -np.int32(ignored[x])
 
 
 @kernel
@@ -72,9 +73,21 @@ def refresh(model: Model, floor: float, grow: float) -> None:
         refresh_row(model, y, floor, grow)
 
 
+@leaf
+def _median(values: Array) -> float:
+    """Of a few values, by counting, which vectorizes and compiles far sooner than a sort."""
+    for value in values:
+        below = above = 0
+        for i in range(len(values)):
+            below, above = below + (values[i] < value), above + (values[i] > value)
+        if 2 * max(below, above) <= len(values):
+            return np.float64(value)
+    return 0.0
+
+
 @kernel
-def probe(pixels: Array, model: Model, places: Array) -> tuple[float, float, float, float]:
-    """How the whole picture differs from the model: offset, gain about a pivot, the pivot, and the noise left.
+def probe(pixels: Array, model: Model, places: Array) -> tuple[float, float, float, float, float]:
+    """How the whole picture differs from the model: offset, gain, its pivot, the noise left, and the gain's effect.
 
     Least squares on scattered pixels, three times over, each time without the outliers of the last.
     """
@@ -83,8 +96,8 @@ def probe(pixels: Array, model: Model, places: Array) -> tuple[float, float, flo
     for i in range(len(places)):
         level[i] = means[places[i]]
         change[i] = flat[places[i]] - level[i]
-    offset, gain, pivot = np.median(change[::8]) * 1.0, 0.0, level.mean() * 1.0
-    noise = 1.48 * np.median(np.abs(change[::8] - offset))
+    offset, gain, pivot = _median(change[::8].copy()), 0.0, level.mean() * 1.0
+    noise, spread = 1.48 * _median(np.abs(change[::8] - np.float32(offset))), 0.0
     for _ in range(3):
         n = sx = sy = sxx = sxy = syy = 0.0
         for i in range(len(places)):
@@ -96,41 +109,44 @@ def probe(pixels: Array, model: Model, places: Array) -> tuple[float, float, flo
         sxx, sxy, syy = sxx - sx * sx / n, sxy - sx * sy / n, syy - sy * sy / n
         gain = sxy / (sxx + n * (3 * noise + 1.0) ** 2)  # A flat picture says nothing of its gain.
         offset, noise = offset + (sy - gain * sx) / n, np.sqrt(max(syy - gain * sxy, 0.0) / n)
-    return offset, gain, pivot, noise
+        spread = np.sqrt(max(sxx, 0.0) / n)
+    return offset, gain, pivot, noise, abs(gain) * spread
 
 
-@kernel
-def find_runs(pixels: Array, model: Model, offset: int, runs: Array) -> int:
+@leaf
+def find_runs(pixels: Array, model: Model, offset: int, least_margin: int, runs: Array) -> int:
     """Lists the stretches of each row that are brighter (sign 1) or darker (-1) than the background allows.
 
-    A row is tested into a small buffer by vector instructions, which is then searched eight pixels at a
-    time. Returns the number of runs, or -1 if they do not fit.
+    Blocks of 32 pixels are tested at once against `least_margin`, and only the few that exceed it against their
+    own margins. Runs are read off the resulting bits. Returns the number of runs, or -1 if they do not fit.
     """
     height, width = pixels.shape
-    signs = np.zeros((width // 8 + 1) * 8, np.int8)
-    words, shift, count = signs.view(np.uint64), np.int32(offset), 0
+    level, margin, count = model.level, model.margin, 0
+    up, down = min(max(offset, 0), 65535), min(max(-offset, 0), 65535)
     for y in range(height):
-        values, level, margin = pixels[y], model.level[y], model.margin[y]
-        for x in range(width):
-            change, limit = np.int32(np.int32(values[x]) - np.int32(level[x]) - shift), np.int32(margin[x])
-            signs[x] = np.int8(change > limit) - np.int8(change < np.int32(-limit))
-        x = 0
-        for word in range(len(words)):
-            if words[word] == 0:
-                continue
-            x = max(x, 8 * word)
-            while x < 8 * word + 8:
-                start, sign = x, signs[x]
-                x += 1
-                if sign == 0:
+        for left in range(0, width, PIXELS):
+            if left + PIXELS <= width:
+                bright, dark = beyond(pixels, level, least_margin, y * width + left, up, down)
+                if bright | dark == 0:
                     continue
-                while signs[x] == sign:
-                    x += 1
-                if count == len(runs):
-                    return -1
-                run = runs[count]
-                run.row, run.start, run.end, run.sign, run.blob = y, start, x, sign, -1
-                count += 1
+                bright, dark = beyond(pixels, level, margin, y * width + left, up, down)
+            else:
+                bright = dark = 0
+                for x in range(left, width):
+                    change = np.int64(pixels[y, x]) - min(max(np.int64(level[y, x]) + offset, 0), 65535)
+                    bright |= np.int64(change > np.int64(margin[y, x])) << (x - left)
+                    dark |= np.int64(-change > np.int64(margin[y, x])) << (x - left)
+            while bright | dark:
+                start = lowest_bit(bright | dark)
+                sign = 1 if bright >> start & 1 else -1
+                end = start + lowest_bit(~((bright if sign > 0 else dark) >> start))
+                bright, dark, run = bright >> end << end, dark >> end << end, runs[max(count - 1, 0)]
+                if not (count and start == 0 and run.end == left and run.row == y and run.sign == sign):
+                    if count == len(runs):
+                        return -1
+                    run, count = runs[count], count + 1
+                    run.row, run.start, run.sign, run.blob = y, left + start, sign, -1
+                run.end = left + end
     return count
 
 

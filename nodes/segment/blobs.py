@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, kernel, leaf
 from nodes.segment.background import Model
 from stream.messages import Array
 
@@ -32,11 +32,12 @@ SPECK = 0.2  # A blob whose second pixel is below this share of its first is one
 SWAY_PX = 2  # how far foliage, or the whole picture, may shift without being an animal
 GHOST = 2.0  # how much more a ghost stands out in the background than in the frame
 STILL = 1.6  # change since the last frame, in noise sigmas, below which a blob is not moving
+MOTION_ROWS = 4  # Only one row in so many is compared with the last frame, which has left the cache.
 FRAGMENT = 0.6  # A blob this much fainter than one beside it is its wing, or its halo.
 NEARBY = 0.2  # the gap to such a fragment, as a share of the larger blob's length
 
 
-@kernel
+@leaf
 def _root(parent: Array, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
@@ -79,29 +80,31 @@ def label_runs(runs: Array, min_area: int) -> tuple[Array, Array]:
     return blobs, following
 
 
-@kernel
+@leaf
 def measure(pixels: Array, previous: Array, model: Model, offset: int, runs: Array, blobs: Array) -> None:
     """Contrast, change since the last frame, and whether each run differs from its sides in the frame or the model."""
     for run in runs:
         if run.blob < 0:
             continue
         blob, y, level = blobs[run.blob], run.row, model.level
-        peak, second, values, levels, motion, margins = blob.peak, blob.second, 0, 0, 0, 0
+        peak, second, values, levels = np.int64(blob.peak), np.int64(blob.second), 0, 0
         for column in range(run.start, run.end):
             x = np.uint64(column)
             value, expected = np.int64(pixels[y, x]), np.int64(level[y, x])
-            contrast = np.float32(run.sign * (value - expected - offset))
+            contrast = run.sign * (value - expected - offset)
             peak, second = max(peak, contrast), max(second, min(peak, contrast))
             values, levels = values + value, levels + expected
-            motion, margins = motion + abs(value - np.int64(previous[y, x])), margins + np.int64(model.margin[y, x])
+        for column in range(run.start, run.end if y % MOTION_ROWS == 0 else 0):
+            blob.motion += abs(np.int64(pixels[y, column]) - np.int64(previous[y, column]))
+            blob.margins += model.margin[y, column]
         length, before, after = run.end - run.start, max(run.start - 1, 0), min(run.end, pixels.shape[1] - 1)
-        blob.peak, blob.second, blob.motion, blob.margins = peak, second, blob.motion + motion, blob.margins + margins
+        blob.peak, blob.second = peak, second
         blob.mass += run.sign * (values - levels - length * offset)
         blob.standing_out += run.sign * (values - length * (np.float64(pixels[y, before]) + pixels[y, after]) / 2)
         blob.standing_in -= run.sign * (levels - length * (np.float64(level[y, before]) + level[y, after]) / 2)
 
 
-@kernel
+@leaf
 def _has_seed(pixels: Array, model: Model, offset: int, runs: Array, following: Array, i: int, seed: float) -> bool:
     """Whether a pixel is `seed` margins beyond every background value around it: a swaying edge never is."""
     height, width = pixels.shape
@@ -121,7 +124,7 @@ def _has_seed(pixels: Array, model: Model, offset: int, runs: Array, following: 
     return False
 
 
-@kernel
+@leaf
 def judge(
     pixels: Array, model: Model, offset: int, runs: Array, following: Array, blobs: Array, seed: float, polarity: int
 ) -> None:
@@ -142,42 +145,58 @@ def judge(
             blob.owner = REJECTED
 
 
-@kernel
+@leaf
+def _reach(blob: Record) -> float:
+    return 1 + NEARBY * max(blob.right - blob.left, blob.bottom - blob.top)
+
+
+@leaf
 def _is_fragment(part: Record, whole: Record) -> bool:
     gap = max(part.left - whole.right, whole.left - part.right, part.top - whole.bottom, whole.top - part.bottom)
-    near = gap <= 1 + NEARBY * max(whole.right - whole.left, whole.bottom - whole.top)
-    return near and (part.sign != whole.sign or part.peak < FRAGMENT * whole.peak)
-
-
-def gather(blobs: Array, limit: int) -> tuple[Array, int]:
-    """Gives each fragment to the heavier blob beside it. Returns the `limit` heaviest owners, and how many more."""
-    kept = np.flatnonzero(blobs["owner"] != REJECTED)
-    owners, beyond = _gather(blobs, kept[np.argsort(-blobs["mass"][kept], kind="stable")], limit)
-    return np.sort(owners), beyond
+    return gap <= _reach(whole) and (part.sign != whole.sign or part.peak < FRAGMENT * whole.peak)
 
 
 @kernel
-def _gather(blobs: Array, order: Array, limit: int) -> tuple[Array, int]:
-    owners, count, beyond = np.empty(min(len(order), limit), np.int64), 0, 0
-    for i in order:
-        part = blobs[i]
-        for k in range(count if count < limit else 0):
-            whole = blobs[owners[k]]
-            if whole.top - part.bottom < 200 and _is_fragment(part, whole):
-                part.owner = REJECTED if part.sign != whole.sign and part.peak < FRAGMENT * whole.peak else owners[k]
+def gather(blobs: Array) -> Array:
+    """Gives each fragment to the heaviest blob beside it, and drops halos. Returns the blobs that remain.
+
+    Blobs come in the order of their top rows, so each is compared only with those that start near it.
+    """
+    kept, count, furthest = np.empty(len(blobs), np.int64), 0, 0.0
+    for i in range(len(blobs)):
+        if blobs[i].owner != REJECTED:
+            kept[count], count, furthest = i, count + 1, max(furthest, _reach(blobs[i]))
+    for a in range(count):
+        first = blobs[kept[a]]
+        for b in range(a + 1, count):
+            second = blobs[kept[b]]
+            if second.top - first.bottom > furthest:
                 break
-        if part.owner == i and count < limit:
-            owners[count], count = i, count + 1
-        elif part.owner == i:
-            part.owner, beyond = REJECTED, beyond + 1
-    for i in order:
-        part = blobs[i]
-        if part.owner not in (REJECTED, i):
-            whole = blobs[part.owner]
+            part, whole = (kept[b], kept[a]) if first.mass >= second.mass else (kept[a], kept[b])
+            if _is_fragment(blobs[part], blobs[whole]) and blobs[whole].mass >= blobs[blobs[part].owner].mass:
+                blobs[part].owner = whole
+    for i in kept[:count]:
+        while blobs[blobs[i].owner].owner != blobs[i].owner:
+            blobs[i].owner = blobs[blobs[i].owner].owner
+    owners = 0
+    for a in range(count):
+        i = kept[a]
+        part, whole = blobs[i], blobs[blobs[i].owner]
+        if part.owner == i:
+            kept[owners], owners = i, owners + 1
+        elif part.sign != whole.sign and part.peak < FRAGMENT * whole.peak:
+            part.owner = REJECTED
+        else:
             whole.left, whole.top = min(whole.left, part.left), min(whole.top, part.top)
             whole.right, whole.bottom = max(whole.right, part.right), max(whole.bottom, part.bottom)
             whole.peak = max(whole.peak, part.peak)
-    return owners[:count], beyond
+    return kept[:owners]
+
+
+def keep_heaviest(blobs: Array, owners: Array, limit: int) -> Array:
+    kept = np.sort(owners[np.argsort(-blobs["mass"][owners], kind="stable")[:limit]])
+    blobs["owner"][~np.isin(blobs["owner"], kept)] = REJECTED
+    return kept
 
 
 @kernel
@@ -187,7 +206,7 @@ def moving_runs(runs: Array, blobs: Array, grow: float) -> Array:
     for i in range(len(runs)):
         if runs[i].blob >= 0 and blobs[runs[i].blob].owner != REJECTED:
             whole = blobs[blobs[runs[i].blob].owner]
-            keep[i] = whole.motion > STILL * whole.margins / grow
+            keep[i] = whole.motion >= STILL * whole.margins / grow
     return runs[keep]
 
 

@@ -10,7 +10,7 @@ from nodes.segment.bodies import find_bodies
 from nodes.settings import SegmentSettings
 from stream.messages import Array
 
-ROW_UPDATES_HZ = 16.0  # how often each row of the model learns
+ROW_UPDATES_HZ = 8.0  # how often each row of the model learns
 MAX_RUNS_SHARE = 1 / 16  # of the pixels; with more runs than this, the frame is all foreground
 MAX_FOREGROUND = 0.4
 DIP_SIGMAS = 3.0  # by which the dip between two bodies must exceed what noise could make
@@ -33,7 +33,9 @@ class Segmenter:
         self.beyond_limit = 0  # blobs of the last frame that were left out
         self._stride = int(np.clip(fps / ROW_UPDATES_HZ, 1, 16))
         self._runs = np.empty(int(shape[0] * shape[1] * MAX_RUNS_SHARE) + 64, background.RUN)
-        self._places = np.sort(np.random.default_rng(0).integers(shape[0] * shape[1], size=background.PROBES))
+        places, beside = background.PROBES
+        first = np.sort(np.random.default_rng(0).integers(shape[0] * shape[1], size=places))
+        self._places = (first[:, None] + np.arange(beside)).ravel() % (shape[0] * shape[1])
         self._count = 0
 
     def learn(self, frames: list[Array]) -> None:
@@ -55,7 +57,7 @@ class Segmenter:
         """The arrays of a `Detections` message; None if the frame is all foreground."""
         pixels, model = as_counts(frame), self.model
         noise = self._follow_drift(pixels)
-        count = background.find_runs(pixels, model, self.offset, self._runs)
+        count = background.find_runs(pixels, model, self.offset, max(int(self._grow * self._floor), 1), self._runs)
         runs = self._runs[: max(count, 0)]
         found, following = blobs.label_runs(runs, self.settings.min_area_px)
         if count < 0 or found["area"].sum() > MAX_FOREGROUND * pixels.size:
@@ -63,7 +65,10 @@ class Segmenter:
         blobs.measure(pixels, self._previous, model, self.offset, runs, found)
         seed = self.settings.seed_sigma / self._grow * max(1.0, noise / self._floor)  # A key frame is noisier.
         blobs.judge(pixels, model, self.offset, runs, following, found, seed, POLARITY[self.settings.polarity])
-        owners, self.beyond_limit = blobs.gather(found, MAX_ANIMALS)
+        owners = blobs.gather(found)
+        self.beyond_limit = max(len(owners) - MAX_ANIMALS, 0)
+        if self.beyond_limit:
+            owners = blobs.keep_heaviest(found, owners, MAX_ANIMALS)
         boxes, values, contrast = blobs.cut_patches(pixels, model, self.offset, runs, found, owners)
         self._learn_rows(pixels, blobs.moving_runs(runs, found, self._grow))
         dip = DIP_SIGMAS * self._floor * 255 / found["peak"][owners]
@@ -85,8 +90,8 @@ class Segmenter:
 
     def _follow_drift(self, pixels: Array) -> float:
         """An offset is free in the test; a change of gain that matters is worked into the model."""
-        offset, gain, pivot, noise = background.probe(pixels, self.model, self._places)
-        if abs(gain) * self.model.mean.ravel()[self._places[::8]].std() > 0.5 * self._floor:
+        offset, gain, pivot, noise, gain_counts = background.probe(pixels, self.model, self._places)
+        if gain_counts > 0.5 * self._floor:
             self.model.mean[:] += np.float32(gain) * (self.model.mean - np.float32(pivot))
             self.refresh()
         self.offset = round(offset)

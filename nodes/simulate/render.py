@@ -5,7 +5,7 @@ import numpy as np
 from nodes.body.model import articulate, attitude
 from nodes.geometry.camera import camera_table
 from nodes.geometry.kernels import local_projection, pinhole
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, kernel, leaf
 from nodes.simulate.scene import Scene
 from stream.messages import Array
 
@@ -145,7 +145,7 @@ def _draw_animal(
     _blend(picture, layers, left, top, BODY * animal.warmth)
 
 
-@kernel
+@leaf
 def _crossing(polygon: Array, y: float) -> tuple[float, float]:
     """Where a convex polygon starts and ends on a scan line."""
     start, end = 1e6, -1e6
@@ -157,7 +157,7 @@ def _crossing(polygon: Array, y: float) -> tuple[float, float]:
     return start, end
 
 
-@kernel
+@leaf
 def _blend(picture: Array, layers: Array, left: int, top: int, warmth: float) -> None:
     """Blurs the cover and warmth layers as the lens does, and lays them over the picture."""
     side = BLUR_PX**2 / 2

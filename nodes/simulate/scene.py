@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nodes.body.model import CYCLE_STEPS, FOLD, cycle_table
+from nodes.body.model import cycle_table
 from nodes.body.species import Species
 from nodes.geometry.camera import Camera, looking_at
 from nodes.settings import SceneSettings
+from nodes.simulate.flight import ANIMAL, WAVES, fly
 from stream.messages import Array
 
 FIELD_FOCAL_PX = 1390.0  # a 25 mm lens on 18 micrometre pixels
 SPAN_PX = 30.0  # of an animal in the middle of the scene
-WAVES = 3  # sinusoids in each path
 
 
 @dataclass(frozen=True)
@@ -30,32 +30,6 @@ KINDS = {
     "chaotic": Kind(0.11, 35.0, 1.1, (0.68, 1.36)),
     "circling": Kind(0.08, 8.0, 0.3, (0.82, 1.18), 0.4),
 }
-ANIMAL = np.dtype(
-    [
-        ("number", "i8"),
-        ("middle_s", "f8"),
-        ("middle", "f8", 3),
-        ("velocity", "f8", 3),
-        ("wave_m", "f8", (WAVES, 3)),
-        ("wave_rate", "f8", WAVES),
-        ("wave_phase", "f8", WAVES),
-        ("loop_s", "f8"),
-        ("wingbeat_hz", "f8"),
-        ("phase", "f8"),
-        ("skew", "f8"),
-        ("gain", "f8", 4),
-        ("offset", "f8", 4),
-        ("lag", "f8", 4),
-        ("scale", "f8"),
-        ("chord", "f8"),
-        ("girth", "f8"),
-        ("length", "f8"),
-        ("warmth", "f8"),
-        ("wing_warmth", "f8"),
-        ("bank", "f8"),
-        ("wobble", "f8", 3),
-    ]
-)
 
 
 def field_cameras(count: int, width: int, height: int, species: Species) -> list[Camera]:
@@ -88,51 +62,28 @@ class Scene:
         self._loop_s = 1.5 * self._width_m / species.speed_m_s.typical
         self._half_life_s = 1.3 * self._width_m / species.speed_m_s.typical + self._loop_s * (self._kind.circling > 0)
         self._colony = np.random.default_rng([settings.seed, 0]).uniform(-1, 1, 16)
-        self._made: dict[int, Array] = {}
+        self._made: dict[int, bytes] = {}
         self._rate_hz = settings.in_view / self._seconds_in_view()
-        self._made.clear()
 
     def animals(self, time_s: float) -> Array:
         """Those that are in or near the view."""
         first, last = (math.floor((time_s + side * self._half_life_s) * self._rate_hz) for side in (-1, 1))
         numbers = range(first, last)
-        self._made = {n: self._made[n] if n in self._made else self._make(n, self._rate_hz) for n in numbers}
-        return np.frombuffer(bytearray().join(map(np.ndarray.tobytes, self._made.values())), ANIMAL)
-
-    def path(self, animals: Array, time_s: float | Array) -> Array:
-        """(n, 3) positions. A loop is one full turn, during which the way forward is paused."""
-        age = time_s - animals["middle_s"]
-        waves = np.sin(animals["wave_rate"] * age[:, None] + animals["wave_phase"])
-        looped = np.clip(age + animals["loop_s"] / 2, 0, animals["loop_s"])
-        rate = 2 * np.pi / np.maximum(animals["loop_s"], 1e-9)
-        velocity = animals["velocity"]
-        level, left = velocity * [1, 1, 0], velocity[:, [1, 0, 2]] * [-1, 1, 0]
-        ahead = age - looped + animals["loop_s"] / 2 + np.sin(rate * looped) / rate
-        place = animals["middle"] + level * ahead[:, None] + left * ((1 - np.cos(rate * looped)) / rate)[:, None]
-        climb = velocity * [0, 0, 1] * age[:, None]
-        return place + climb + np.einsum("nw,nwk->nk", waves, animals["wave_m"])
+        self._made = {n: self._made.get(n) or self._make(n, self._rate_hz).tobytes() for n in numbers}
+        return np.frombuffer(bytearray().join(self._made.values()), ANIMAL)
 
     def state(self, time_s: float) -> dict[str, Array]:
-        """The animals, and each one's position, direction, roll and wing shape."""
-        animals, step = self.animals(time_s), 0.08  # Differences this wide ease the bank into and out of a loop.
-        xyz, before, after = (self.path(animals, time_s + dt) for dt in (0, -step, step))
-        velocity = (self.path(animals, time_s + 1e-4) - xyz) / 1e-4
-        acceleration = (after - 2 * xyz + before) / step**2
-        sideways = np.cross(velocity, acceleration)[:, 2] / np.hypot(velocity[:, 0], velocity[:, 1])
-        size, rate, phase = animals["wobble"].T
-        roll = -animals["bank"] * np.arctan2(sideways, 9.81) + size * np.sin(rate * time_s + phase)
-        beat = 2 * np.pi * (animals["phase"] + animals["wingbeat_hz"] * time_s)
-        xyz[:, 2] -= 0.012 * self.species.span_m * np.cos(beat)  # The body dips as the wings rise.
-        turn = ((beat + animals["skew"] * np.sin(beat))[:, None] + animals["lag"]) / (2 * np.pi)
-        shape = self._cycle[np.rint(turn * CYCLE_STEPS).astype(int) % CYCLE_STEPS, np.arange(4)]
-        shape = shape * animals["gain"] + animals["offset"]
-        shape[:, FOLD] = shape[:, FOLD].clip(0, 1)
+        """The animals, and each one's position, velocity, roll and wing shape."""
+        return self._state_of(self.animals(time_s), time_s)
+
+    def _state_of(self, animals: Array, time_s: float) -> dict[str, Array]:
+        xyz, velocity, roll, shape = fly(animals, time_s, self._cycle, self.species.span_m)
         return {"animals": animals, "xyz": xyz, "velocity": velocity, "roll": roll, "shape": shape}
 
     def _seconds_in_view(self) -> float:
         sample = np.concatenate([self._make(number, math.inf) for number in range(200)])
         times = np.linspace(-self._half_life_s, self._half_life_s, 60)
-        xyz = np.array([self.path(sample, time_s) for time_s in times])
+        xyz = np.array([self._state_of(sample, time_s)["xyz"] for time_s in times])
         inside = [((p >= 0) & (p < (c.width, c.height))).all(-1) for c in self.cameras for p in [c.project(xyz)]]
         return max(float(np.mean(inside)), 0.01) * 2 * self._half_life_s
 

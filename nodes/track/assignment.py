@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.kernel import kernel, leaf
 from stream.messages import Array
 
 CELLS = 32  # each way
@@ -35,12 +35,12 @@ def make_grid(points: Array) -> tuple[Array, Array, Array]:
     return frame, starts, order
 
 
-@kernel
+@leaf
 def _cell(frame: Array, value: float, axis: int) -> int:
     return int(min(max((value - frame[axis]) * frame[2], 0.0), CELLS - 1.0))
 
 
-@kernel
+@leaf
 def within(grid: tuple[Array, Array, Array], points: Array, x: float, y: float, radius: float, found: Array) -> int:
     """Fills `found` with the points within `radius` of (x, y), and returns their number."""
     frame, starts, order = grid
@@ -55,7 +55,7 @@ def within(grid: tuple[Array, Array, Array], points: Array, x: float, y: float, 
     return count
 
 
-@kernel
+@leaf
 def offer(columns: Array, costs: Array, row: int, column: int, cost: float) -> None:
     """Adds a pair to the row's candidates, in the place of its dearest. Costs start at 0, the cost of no match."""
     worst = 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from nodes.algebra import norm
 from nodes.geometry.kernels import is_inside, pinhole, triangulate
-from nodes.kernel import kernel
+from nodes.kernel import kernel, leaf
 from nodes.track import kalman, state3d
 from nodes.track.state3d import TRAIL, Evidence, Rules
 from stream.messages import Array
@@ -23,12 +23,12 @@ RIVAL_MARGIN = 2.0  # Two pairs that want one body wait until one is this much b
 MAX_CANDIDATES = 20_000
 
 
-@kernel
+@leaf
 def _gate(size: float, noise_px: float, rules: Rules) -> float:
     return min(GATE_SIGMAS * noise_px, rules.gate_px) + 0.06 * size
 
 
-@kernel
+@leaf
 def _age(trail: Array, frame: int) -> int:
     """For how many frames up to this one the 2D track has been seen without a break."""
     age = 0
@@ -39,7 +39,7 @@ def _age(trail: Array, frame: int) -> int:
     return age
 
 
-@kernel
+@leaf
 def _locate(
     cameras: Array, trails: Array, slots: Array, rows: Array, frame: int, now: int, pixels: Array, xyz: Array
 ) -> float:
@@ -52,7 +52,7 @@ def _locate(
     return triangulate(cameras, pixels, xyz)
 
 
-@kernel
+@leaf
 def _add_witnesses(
     cameras: Array, bodies: Array, start: Array, present: Array, claims: Array, rows: Array, xyz: Array, gate: float
 ) -> tuple[int, int]:
@@ -134,7 +134,7 @@ def find_candidates(
     return found[:count]
 
 
-@kernel
+@leaf
 def _epipolar_angle(centre: Array, other: Array, rays: Array, a: int, b: int) -> float:
     """The angle between ray b and the plane through ray a and both cameras."""
     x, y, z = other[0] - centre[0], other[1] - centre[1], other[2] - centre[2]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.kernel import leaf
 from stream.messages import Array
 
 MANOEUVRE_S = 0.1  # how long an acceleration lasts; with the species' agility it gives the process noise
 TAIL = 4.0  # degrees of freedom of the Student's t by which a match is costed
 
 
-@kernel
+@leaf
 def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
     """x = F x and P = F P F' + Q, with Q from white acceleration of spectral `density`."""
     n = len(state) // 2
@@ -27,7 +27,7 @@ def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
         covariance[n + i, n + i] += density * dt
 
 
-@kernel
+@leaf
 def update(state: Array, covariance: Array, row: Array, value: float, variance: float, gain: Array) -> None:
     """Takes in one measurement, `value` = `row` . position. One at a time needs no inverse. `gain` is scratch."""
     total = variance
@@ -43,7 +43,7 @@ def update(state: Array, covariance: Array, row: Array, value: float, variance: 
             covariance[i, j] -= gain[i] * gain[j] / total
 
 
-@kernel
+@leaf
 def surprise(distance2: float) -> float:
     """Minus the log likelihood of a squared Mahalanobis distance in 2D, with tails that forgive a bad centre."""
     return (TAIL + 2) / 2 * np.log1p(distance2 / TAIL)

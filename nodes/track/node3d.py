@@ -49,7 +49,7 @@ class Track3D(Node):
         self._noise = np.array([FIRST_NOISE_PX])
         self._waiting: deque[tuple[int, float, int]] = deque()  # frames whose rows are not final, with their times
         self._frame = self._published_frame = -1
-        self._in_view = 0
+        self._in_view, self._weights = 0, smooth.time_weights(run.fps)
         with warming("track3d"):
             whole, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
             self._step(
@@ -68,7 +68,7 @@ class Track3D(Node):
                     outline=values.reshape(0, DIRECTIONS),
                 )
             )
-            smooth.settle(self._tracks, self._counters, 0, self._rules)
+            smooth.settle(self._tracks, self._counters, 0, self._rules, self._weights)
 
     def process(self, views: ViewSet) -> Iterator[Message]:
         self._published_frame = views.published_frame
@@ -138,7 +138,11 @@ class Track3D(Node):
 
     def _paths(self, settle: bool) -> Paths3D:
         frame, time_s, host_ns = self._waiting.popleft() if settle else (-1, 0.0, 0)
-        settled = smooth.settle(self._tracks, self._counters, frame, self._rules) if settle else np.zeros(0, SETTLED_3D)
+        settled = (
+            smooth.settle(self._tracks, self._counters, frame, self._rules, self._weights)
+            if settle
+            else np.zeros(0, SETTLED_3D)
+        )
         seen, outline, clarity = (array[: self._evidence.count[0]].copy() for array in self._evidence[:3])
         self._evidence.count[0] = 0
         return Paths3D(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, kernel, leaf
 from nodes.rows import LAG, SEEN_2D, SETTLED_2D
 from nodes.track import kalman
 from nodes.track.assignment import CANDIDATES, assign, make_grid, offer, within
@@ -62,7 +62,7 @@ class Bodies(NamedTuple):
     boxes: Array
 
 
-@kernel
+@leaf
 def _spread(track: Record) -> float:
     """The variance of the next measurement about the prediction, along one axis."""
     return track.covariance[0, 0] + track.jitter
@@ -116,19 +116,19 @@ def _count_sharers(tracks: Array, live: Array, claimed: Array, count: int) -> tu
     return sharers, middle, eldest
 
 
-@kernel
+@leaf
 def _correct(track: Record, x: float, y: float, variance: float, scratch: Array) -> None:
     kalman.update(track.state, track.covariance, scratch[0, :2], x, variance, scratch[2])
     kalman.update(track.state, track.covariance, scratch[1, :2], y, variance, scratch[2])
 
 
-@kernel
+@leaf
 def _note(track: Record, frame: int, area: float) -> None:
     k = frame % HISTORY
     track.frames[k], track.xy[k, 0], track.xy[k, 1], track.area[k] = frame, track.state[0], track.state[1], area
 
 
-@kernel
+@leaf
 def _follow(track: Record, frame: int, bodies: Bodies, j: int, alone: bool, scratch: Array) -> None:
     """Updates a track with a body of its own, and learns how much that body's centre jitters."""
     x, y, size = bodies.xy[j, 0], bodies.xy[j, 1], np.sqrt(bodies.area[j])
@@ -147,7 +147,7 @@ def _follow(track: Record, frame: int, bodies: Bodies, j: int, alone: bool, scra
     _note(track, frame, bodies.area[j])
 
 
-@kernel
+@leaf
 def _start(track: Record, serial: int, frame: int, bodies: Bodies, j: int, motion: Motion) -> None:
     track.serial, track.label, track.hits, track.ended, track.alone = serial, -1, 1, 0, 0
     track.born = track.last_seen = track.last_sign = frame
@@ -160,7 +160,7 @@ def _start(track: Record, serial: int, frame: int, bodies: Bodies, j: int, motio
     _note(track, frame, bodies.area[j])
 
 
-@kernel
+@leaf
 def _is_animal(track: Record) -> bool:
     """Whether a provisional track has proved itself. One that has never moved is a blinking spot."""
     steady = track.hits > LAG and track.jitter < (STEADY_SIZES * track.size) ** 2
@@ -168,7 +168,7 @@ def _is_animal(track: Record) -> bool:
     return track.hits >= CONFIRM_HITS and moved and (track.alone >= CONFIRM_ALONE or steady)
 
 
-@kernel
+@leaf
 def _is_over(track: Record, frame: int, motion: Motion, shape: tuple[int, int]) -> bool:
     if track.label < 0:
         return frame - track.born + 1 - track.hits > (1 if track.hits > 1 else 0)
@@ -223,7 +223,7 @@ def step(
     return slots, serials, clarity, seen
 
 
-@kernel
+@leaf
 def _start_tracks(
     tracks: Array, counters: Array, frame: int, bodies: Bodies, motion: Motion, slots: Array, sharers: Array
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nodes.geometry.kernels import is_inside, pinhole_jacobian, triangulate, undistort
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, kernel, leaf
 from nodes.rows import DIRECTIONS
 from nodes.track import births, kalman, state3d
 from nodes.track.assignment import CANDIDATES, assign, make_grid, offer, within
@@ -110,7 +110,7 @@ def _drop_outlier(cameras: Array, sightings: Array, track: Record, noise_px: flo
     return residual if all_clear else np.nan
 
 
-@kernel
+@leaf
 def _is_over(track: Record, frame: int, rules: Rules) -> bool:
     patience = min(rules.coast, track.fixes // 2)
     if frame - track.last_sign > patience or frame - track.last_own > min(2 * rules.coast, track.fixes // 2):
@@ -183,7 +183,7 @@ def follow(
     return claims, owners
 
 
-@kernel
+@leaf
 def _heir(tracks: Array, counters: Array, rows: Array, owners: Array, xyz: Array, frame: int, rules: Rules) -> int:
     """The track that a newly found animal really is: one that lost its fix near there. -1 if there is none."""
     heir, nearest = -1, 2.0 * rules.size_m

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.geometry.kernels import pinhole, pinhole_jacobian
-from nodes.kernel import Record, kernel
+from nodes.kernel import Record, leaf
 from nodes.rows import DIRECTIONS, LAG
 from nodes.track import kalman
 from stream.messages import Array
@@ -68,7 +68,7 @@ class Evidence(NamedTuple):
     count: Array
 
 
-@kernel
+@leaf
 def variance(sighting: Record, noise_px: float) -> float:
     own = noise_px**2 + (CENTRE_SIZES * sighting.size) ** 2
     if sighting.clarity == 0:
@@ -76,7 +76,7 @@ def variance(sighting: Record, noise_px: float) -> float:
     return own if sighting.clarity == 1 else own * TOUCHING_VARIANCE
 
 
-@kernel
+@leaf
 def absorb(track: Record, frame: int, cameras: Array, sightings: Array, noise_px: float, scratch: Array) -> None:
     """Updates the filter with one sighting per camera (serial 0 for none), and keeps them for the smoother."""
     k, jacobian, views, clear, error2 = frame % HISTORY, scratch[:2, :3], 0, 0, 0.0
@@ -105,7 +105,7 @@ def absorb(track: Record, frame: int, cameras: Array, sightings: Array, noise_px
         track.fixes, track.last_fix = track.fixes + 1, frame
 
 
-@kernel
+@leaf
 def testify(
     evidence: Evidence, track: Record, slot: int, frame: int, cameras: Array, sightings: Array, rules: Rules
 ) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from nodes.kernel import kernel
+from nodes.kernel import kernel, leaf
 from stream.messages import Array
 
 MIN_BEATS = 2.7  # in the window; with fewer, the peak is no better than a guess
@@ -57,7 +57,7 @@ def prepare(signal: Array, weight: Array, out: Array) -> tuple[int, float]:
     return count, np.sqrt(energy / ww)
 
 
-@kernel
+@leaf
 def _top(power: Array, low: float, high: float) -> int:
     """The highest local maximum between two bins, or 0."""
     best = 0
@@ -67,7 +67,7 @@ def _top(power: Array, low: float, high: float) -> int:
     return best
 
 
-@kernel
+@leaf
 def _lobe(power: Array, centre: float, width: float) -> float:
     return power[max(int(np.ceil(centre - width)), 0) : int(centre + width) + 1].sum()
 

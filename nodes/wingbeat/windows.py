@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from nodes.body.species import Species
-from nodes.kernel import kernel
+from nodes.kernel import kernel, leaf
 from nodes.rows import MAX_ANIMALS
 from nodes.settings import WingbeatSettings
 from nodes.wingbeat import spectrum
@@ -15,7 +15,7 @@ GLIDING = 0.015  # body sizes: a wing signal that varies less is no beat
 STATE = np.dtype([("serial", "i8"), ("first", "i8"), ("last", "i8"), ("wingbeat_hz", "f8"), ("confidence", "f8")])
 
 
-@kernel
+@leaf
 def _push(states: Array, rings: Array, seen: Array) -> None:
     """`rings` is (slots, channels + 1, frames), with the weights last."""
     channels, length = rings.shape[1] - 1, rings.shape[2]
