@@ -21,12 +21,12 @@ def kernel(function: Function) -> Function:
     A kernel may hold no comprehension, after which numba drops stores to arrays inside records as dead code,
     and no `:=`, which it can fail to type. A test checks both.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")(function))
+    return cast(Function, numba.njit(cache=True, fastmath=_FAST, error_model="numpy")(function))
 
 
 def leaf(function: Function) -> Function:
     """A kernel that allocates nothing, and so can do without counting references to each slice that it takes."""
-    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
+    return cast(Function, numba.njit(cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
 
 
 @contextlib.contextmanager

@@ -18,7 +18,8 @@ ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"], "1"
 )
 # Left alone, glibc hands each freed frame back to the kernel and faults the next one in, page by page.
-KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+# Huge pages spare the TLB, which every frame and every context switch would otherwise empty.
+ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", "MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
 
 
 def _ignore_stop_signals() -> None:
@@ -42,7 +43,7 @@ class Child:
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "stream.worker"],
             stdin=subprocess.PIPE,
-            env={**KEEP_FREED_MEMORY, **os.environ, **ONE_THREAD},
+            env={**ALLOCATOR, **os.environ, **ONE_THREAD},
             **apart,
         )
         self._orders = pack({**orders, "process": name, "identity": self.identity, "restarted": restarts > 0})

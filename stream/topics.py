@@ -14,13 +14,14 @@ class Topic:
     folder: str | None = None  # where a recording keeps it
     public: bool = False  # subscribers can have it
     essential: bool = False  # a live run holds it back for a slow node instead of dropping it
-    urgent: bool = False  # a live run sends it at once, not with the next batch
+    urgent: bool = False  # a live run passes it on at once, not with the next batch
+    direct: bool = False  # every run does
 
 
 TOPICS = {
     topic.name: topic
     for topic in (
-        Topic("frames", m.Frame, folder="frames", urgent=True),
+        Topic("frames", m.Frame, folder="frames", direct=True),
         Topic("stamps", m.Stamp, folder="results", public=True, essential=True),
         Topic("backgrounds", m.Background, folder="patches"),
         Topic("detections", m.Detections, folder="patches", urgent=True),
@@ -33,7 +34,7 @@ TOPICS = {
         Topic("positions", m.Positions, folder="results", public=True, urgent=True),
         Topic("poses", m.Poses, folder="results", public=True),
         Topic("custom", m.Custom, folder="custom", public=True),
-        Topic("timeouts", m.Timeout, folder="log", essential=True),
+        Topic("timeouts", m.Timeout, folder="log", essential=True, urgent=True),
         Topic("captures", m.Capture, folder="log", essential=True),
         Topic("shed", m.Shed, folder="log", essential=True),
         Topic("events", m.Event, folder="log", public=True, essential=True),

@@ -16,8 +16,7 @@ from stream.graph import Edge
 from stream.topics import Topic
 
 HELLO, END = b"hello", b"end"
-# Waking a process costs more than most messages do, so they travel in batches unless they are urgent.
-BATCH_S, BATCH_BYTES = 0.02, 256 << 10
+BATCH_BYTES = 512 << 10
 # Batches that wait at each end of an edge. From files a short queue keeps memory small;
 # live, it covers a pause of about a second in the receiver.
 QUEUE_FILES, QUEUE_LIVE = 8, 128
@@ -67,7 +66,6 @@ class Outbox:
         self.edge, self._live, self._while_waiting = edge, live, while_waiting
         self.closed = False  # the receiver has gone for good
         self.dropped: Counter[str] = Counter()
-        self.due_s = math.inf  # when the open batch must go, on the monotonic clock
         self._batch: list[tuple[Topic, bytes]] = []
         self._bytes = 0
         self._held: deque[bytes] = deque()
@@ -83,16 +81,18 @@ class Outbox:
             return any(name == topic for name, _ in self._routes)
         return (topic, "") in self._routes or (topic, camera) in self._routes
 
-    def send(self, packet: Packet) -> None:
-        if not self._batch:
-            self.due_s = time.monotonic() + BATCH_S
+    @property
+    def is_holding(self) -> bool:
+        return bool(self._batch or self._held) and not self.closed
+
+    def send(self, packet: Packet, at_once: bool) -> None:
         self._batch.append((packet.topic, wire := packet.wire))
         self._bytes += len(wire)
-        if self._bytes >= BATCH_BYTES or (self._live and packet.topic.urgent):
+        if at_once or self._bytes >= BATCH_BYTES:
             self.flush()
 
     def flush(self) -> None:
-        batch, self._batch, self._bytes, self.due_s = self._batch, [], 0, math.inf
+        batch, self._batch, self._bytes = self._batch, [], 0
         if self.closed:
             return
         while self._held and self._try(self._held[0]):
@@ -106,7 +106,6 @@ class Outbox:
                     self._held.append(msgpack.packb([wire]))
                 else:
                     self.dropped[topic.name] += 1
-            self.due_s = time.monotonic() + BATCH_S if self._held else math.inf
 
     def end(self) -> None:
         self._live = False  # Nothing is waiting on this process any more.

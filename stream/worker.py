@@ -66,7 +66,7 @@ class Worker:
         self._control.connect(orders["address"])
         self._services = Services(orders["utc_offset_ns"], self._agree, self._ask)
         self._commands: deque[dict[str, Any]] = deque()
-        self._router = Router([], [], self._forward)
+        self._router = Router([], [], orders["live"], self._forward)
         self._inboxes: list[Inbox] = []
         self._making = ""
         self._stopping = False
@@ -107,7 +107,7 @@ class Worker:
             self._router.nodes = nodes
             ports.append(Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs)))
         self._making = ""
-        self._router = Router(nodes, ports, self._forward)
+        self._router = Router(nodes, ports, self._orders["live"], self._forward)
         self._devices = [node for node in nodes if isinstance(node, Device)]
         self._gates = [node for node in nodes if isinstance(node, Gate) and not self._orders["live"]]
         self._tell("made", ports=[dataclasses.asdict(port) for port in ports])
@@ -132,7 +132,8 @@ class Worker:
         while (devices := self._active_devices()) is not None:
             inboxes = [inbox for inbox in self._inboxes if not inbox.ended and not self._must_wait(inbox)]
             now_s = time.monotonic()
-            waits_s = [device.wait_s() for device in devices] + [box.due_s - now_s for box in self._router.outboxes]
+            self._router.sample(now_s)
+            waits_s = [device.wait_s() for device in devices] + [self._router.due_s - now_s]
             ready = self._wait(inboxes, 0.0 if self._commands else min([HEARTBEAT_S, *waits_s]))
             if self._control in ready or self.orphaned or now_s >= self._next_beat:
                 self._attend()
@@ -143,9 +144,8 @@ class Worker:
             for device in devices:
                 if device.wait_s() <= 0 or not device.is_source:
                     self._router.call(device, device.poll)
-            for outbox in self._router.outboxes:
-                if outbox.due_s <= time.monotonic():
-                    outbox.flush()
+            if self._router.due_s <= time.monotonic():
+                self._router.flush()
 
     def _wait(self, inboxes: list[Inbox], wait_s: float) -> dict[Any, int]:
         """The sockets that can be read. A process with no inbox is a source, for which a poll is worth saving."""
@@ -194,6 +194,7 @@ class Worker:
 
     def _finish(self) -> None:
         """Events travel through the supervisor, so a node that takes them finishes only when it says so."""
+        self._router.flush()
         if any("events" in node.inputs for node in self._router.nodes):
             self._tell("drained", report=self._report())
             self._await("close")
@@ -236,10 +237,11 @@ class Worker:
         return found[0]
 
     def _report(self) -> dict[str, Any]:
+        cpu_s = self._router.cpu_s()
         return {
             "cpu_s": time.process_time() - self._cpu_before_s if self._cpu_before_s else 0.0,
             "nodes": {
-                n.context.name: {"cpu_s": self._router.cpu_s[n.context.name], **n.status()} for n in self._router.nodes
+                n.context.name: {"cpu_s": cpu_s[n.context.name], **n.status()} for n in self._router.nodes
             },
         }
 
@@ -281,14 +283,20 @@ def _watch_supervisor(worker: Worker) -> None:
     os._exit(1)
 
 
+def _set_priority(nice: int) -> None:
+    """As a batch task, a process that wakes waits its turn instead of cutting another off in the middle of a frame."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.nice(nice)
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def main() -> None:
     size = sys.stdin.buffer.readline()
     if not size:
         return
     orders = unpack(sys.stdin.buffer.read(int(size)))
     sys.path += orders["import_folders"]
-    if hasattr(os, "nice"):
-        os.nice(min(node["nice"] for node in orders["nodes"]) if orders["live"] else 0)
+    _set_priority(min(node["nice"] for node in orders["nodes"]) if orders["live"] else 0)
     worker = Worker(orders)
     threading.Thread(target=_watch_supervisor, args=(worker,), daemon=True).start()
     status = worker.run()

@@ -15,6 +15,7 @@ from stream.messages import Array
 
 MAX_SIDE_PX = 16384
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
+OFFSETS_AHEAD = 1024
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
 
@@ -100,6 +101,8 @@ class TiffStack(Footage):
             raise InputError(f"{path}: a damaged TIFF file ({error}); copy or export it again") from None
         if max(first.imagewidth, first.imagelength) > MAX_SIDE_PX:
             raise InputError(f"{path}: claims frames of more than {MAX_SIDE_PX} pixels a side; export it again")
+        self._file, self._stored = tiff.filehandle, np.dtype(first.dtype).newbyteorder(tiff.byteorder)
+        self._offsets: dict[int, int] = {}
         self._raw = first.is_final and len(first.shape) == 2
         self.count = max(self._pages, stated.get("images", 0))  # ImageJ describes only the first page of a large stack.
         self.fps = stated.get("fps") or (1 / stated["finterval"] if stated.get("finterval") else None)
@@ -118,28 +121,32 @@ class TiffStack(Footage):
         return int.from_bytes(file.read(layout.offsetsize), "little")
 
     def _read(self, index: int) -> Array:
-        first, file = self._first, self._tiff.filehandle
         try:
             if not self._raw:
                 pixels = self._tiff.pages[index].asarray()
-                return _grey(np.moveaxis(pixels, 0, 2) if first.axes == "SYX" else pixels, self.path)
-            contiguous = self._pages == 1
-            file.seek(
-                first.dataoffsets[0] + index * first.nbytes if contiguous else self._tiff.pages[index].dataoffsets[0]
-            )
+                return _grey(np.moveaxis(pixels, 0, 2) if self._first.axes == "SYX" else pixels, self.path)
+            if index not in self._offsets:  # Many at a time, while tifffile's code is in the cache.
+                ahead = range(index, min(index + OFFSETS_AHEAD, max(self._pages - 1, index + 1)))
+                self._offsets = {page: self._offset(page) for page in ahead}
+        except InputError:
+            raise
         except Exception as error:  # Each codec has errors of its own.
-            if isinstance(error, InputError):
-                raise
             if index and index >= self._pages - 1:
                 raise CutShortError from None
             raise InputError(
                 f"{self.path}: frame {index} cannot be read ({error}); export the file again, "
                 "uncompressed or with deflate"
             ) from None
-        pixels = np.empty(first.shape, np.dtype(first.dtype).newbyteorder(self._tiff.byteorder))
-        if file.readinto(pixels.data) < pixels.nbytes:
+        pixels = np.empty(self._first.shape, self._stored)
+        self._file.seek(self._offsets[index])
+        if self._file.readinto(pixels.data) < pixels.nbytes:
             raise CutShortError
-        return _grey(pixels, self.path)
+        return pixels if self._stored in (np.uint8, np.uint16) else _grey(pixels, self.path)
+
+    def _offset(self, index: int) -> int:
+        if self._pages == 1:
+            return self._first.dataoffsets[0] + index * self._first.nbytes
+        return self._tiff.pages[index].dataoffsets[0]
 
 
 class Video(Footage):

@@ -12,29 +12,21 @@ from stream.topics import TOPIC_OF
 
 COMPRESSED_FIELDS = ("pixels", "contrast")
 
+blosc2.set_nthreads(1)
 blosc2.set_releasegil(True)  # Tracking goes on in the camera's process while a frame is compressed.
 
 
 def _compress(array: Array) -> dict[str, Any]:
-    data = (
-        blosc2.compress2(
-            np.ascontiguousarray(array),
-            codec=blosc2.Codec.LZ4,
-            clevel=5,
-            typesize=array.itemsize,
-            nthreads=1,
-            filters=[blosc2.Filter.BITSHUFFLE],
-        )
-        if array.size
-        else b""
-    )
+    """Shuffling bits gathers a picture's noise in a few planes; for the sparse pixels of patches, bytes do better."""
+    shuffle = blosc2.Filter.BITSHUFFLE if array.ndim == 2 else blosc2.Filter.SHUFFLE
+    data = blosc2.compress(np.ascontiguousarray(array), array.itemsize, 5, shuffle, blosc2.Codec.LZ4) if array.size else b""
     return {"blosc2": data, "dtype": array.dtype.str, "shape": array.shape}
 
 
 def _expand(stored: dict[str, Any]) -> Array:
     array = np.empty(stored["shape"], stored["dtype"])
     if array.size:
-        blosc2.decompress2(stored["blosc2"], dst=array, nthreads=1)
+        blosc2.decompress(stored["blosc2"], dst=array)
     return array
 
 

@@ -21,6 +21,7 @@ MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
 FOOTER = struct.Struct("<BQQQI")  # record; start of the summary, start of its offsets, CRC
 CHUNK_INDEX = struct.Struct("<QQQ")  # first and last time, offset
 MAX_RECORD_BYTES = 512 << 20
+HEADER_BYTES = 64  # The first chunk starts within these, and each of the others where the last one ends.
 SCAN_BYTES = 1 << 20
 LOOKS_LIKE_CHUNK = re.compile(rb"(?=\x06.{4}\0{4}.{20}\0{4}.{4}\0{4}.{4}\0{4})", re.DOTALL)
 
@@ -106,7 +107,7 @@ class Segment:
         position = 0
         while found := self._next_chunk(position):
             offset, chunk = found
-            if position and not self._only_indexes(position, offset):
+            if offset > max(position, HEADER_BYTES):
                 self._report(f"damaged from byte {position} to {offset}")
             yield chunk
             position = offset + CHUNK.size + len(chunk)
@@ -117,12 +118,3 @@ class Segment:
                 if chunk := self._chunk_at(start + match.start()):
                     return start + match.start(), chunk
         return None
-
-    def _only_indexes(self, start: int, end: int) -> bool:
-        """Whether the bytes between two chunks are the first one's message indexes, and so held no data."""
-        while start < end:
-            opcode, length = RECORD.unpack(self._read(start, RECORD.size))
-            if opcode != Opcode.MESSAGE_INDEX:
-                return False
-            start += RECORD.size + length
-        return start == end

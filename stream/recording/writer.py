@@ -64,7 +64,7 @@ class StreamWriter:
             self._number += 1
         self._file = segment_path(self._folder, self._number).open("xb")
         self._first_s, self._channels = time_s, {}
-        self._mcap = Writer(self._file, CHUNK_BYTES, CompressionType.NONE, IndexType.ALL)
+        self._mcap = Writer(self._file, CHUNK_BYTES, CompressionType.NONE, IndexType.CHUNK | IndexType.METADATA)
         self._mcap.start(profile="", library="wingstream")
         if self._manifest:
             channel = self._mcap.register_channel("manifest", "msgpack", 0)
