@@ -8,12 +8,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
 PIXELS = 32  # that `beyond` tests at a time
+STEPS = np.arange(LANES, dtype=np.float32)
+Lanes = Any  # eight float32 in a register
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FAST = ("contract", "nsz")
 
@@ -142,11 +145,22 @@ def where_above(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 
 @_primitive(_Lanes())
-def load_bytes(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """load_bytes(array of uint8, index)"""
-    vector = ir.VectorType(ir.IntType(8), LANES)
-    data = builder.load(_pointer(context, builder, kinds, values, types.uint8, vector), align=1, typ=vector)
+def load_counts(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """load_counts(array of uint8 or uint16, index)"""
+    vector = ir.VectorType(ir.IntType(kinds[0].dtype.bitwidth), LANES)
+    data = builder.load(_pointer(context, builder, kinds, values, kinds[0].dtype, vector), align=1, typ=vector)
     return builder.uitofp(data, _VECTOR)
+
+
+@_primitive(types.none)
+def store_counts(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """store_counts(array of uint8 or uint16, index, lanes), rounding down. The values must fit."""
+    vector = ir.VectorType(ir.IntType(kinds[0].dtype.bitwidth), LANES)
+    whole = builder.fptosi(values[2], ir.VectorType(ir.IntType(32), LANES))
+    builder.store(
+        builder.trunc(whole, vector), _pointer(context, builder, kinds, values, kinds[0].dtype, vector), align=1
+    )
+    return context.get_dummy_value()
 
 
 @_primitive(types.UniTuple(types.int64, 2))

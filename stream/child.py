@@ -19,7 +19,11 @@ ONE_THREAD = dict.fromkeys(
 )
 # Left alone, glibc hands each freed frame back to the kernel and faults the next one in, page by page.
 # Huge pages spare the TLB, which every frame and every context switch would otherwise empty.
-ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", "MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+ALLOCATOR = {
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+}
 
 
 def _ignore_stop_signals() -> None:

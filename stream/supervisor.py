@@ -18,7 +18,7 @@ from stream.graph import Edge, Graph, Ports, find_edges
 from stream.messages import Event, Message, Shed, Status
 from stream.transport import free_address
 
-STATUS_S = 0.25
+STATUS_S = 0.4
 ABORT_GRACE_S = 2.0  # for the other processes to close their files after one has failed
 STOP_GRACE_S = 20.0  # without progress, after which a live run that was told to stop is ended
 START_GRACE_S = 1.5  # the first frames are held while the background is learnt, which is no reason to shed

@@ -240,9 +240,7 @@ class Worker:
         cpu_s = self._router.cpu_s()
         return {
             "cpu_s": time.process_time() - self._cpu_before_s if self._cpu_before_s else 0.0,
-            "nodes": {
-                n.context.name: {"cpu_s": cpu_s[n.context.name], **n.status()} for n in self._router.nodes
-            },
+            "nodes": {n.context.name: {"cpu_s": cpu_s[n.context.name], **n.status()} for n in self._router.nodes},
         }
 
     def _tell_drops(self) -> None:

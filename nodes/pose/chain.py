@@ -9,7 +9,7 @@ not scored.
 import numpy as np
 
 from nodes.kernel import Record, leaf
-from nodes.lanes import LANES, larger, load, splat, store, total
+from nodes.lanes import LANES, Lanes, larger, largest, load, splat, store, total, where_above
 from nodes.pose.silhouette import BLUR, BUILD, OUTLIER_SIGMAS, SIZE, Template, body_reach, wing_corners, wing_shape
 from nodes.rows import DIRECTIONS, LAG
 from stream.messages import Array
@@ -43,8 +43,8 @@ ANIMAL = np.dtype(
     ]
 )
 INDEPENDENT = 9.0  # reaches' worth of evidence in a frame: neighbouring directions and views repeat each other
-PRUNE = 1e-3  # of the likeliest state, below which one is not scored
-RETRY_EVERY, RETRY_CHANCE = 16, 4e-3  # frames between fresh chances for every roll, which let a wrong lock go
+PRUNE = 3e-3  # of the likeliest state, below which one is not scored
+RETRY_EVERY, RETRY_CHANCE = 16, 1e-2  # frames between fresh chances for every roll, which let a wrong lock go
 BANK_SIGMA, BANK_MEMORY_S = np.radians(18.0), 0.12  # roll about the bank of a coordinated turn, and for how long
 ROLL_DIFFUSION = np.radians(28.0) ** 2  # rad^2/s
 
@@ -109,12 +109,20 @@ def score(corners: Array, lines: Array, count: int, roll: int) -> float:
 
 
 @leaf
-def _exp(x: float) -> float:
+def _exp(x: Lanes) -> Lanes:
     """(1 - x/32)^-32: exp(x) for x <= 0 within a few per cent where it matters, with a slightly heavier tail."""
-    y = 1 / (1 - max(x, -40.0) / 32)
+    y = 1 / (1 - larger(x, -40.0) * (1 / 32))
     for _ in range(5):
-        y *= y
+        y = y * y
     return y
+
+
+@leaf
+def _row_top(states: Array, phase: int) -> float:
+    top = splat(0)
+    for i in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+        top = larger(load(states, i), top)
+    return largest(top)
 
 
 @leaf
@@ -146,28 +154,28 @@ def advance(
     retry = RETRY_CHANCE * ((animal.seen + animal.serial) % RETRY_EVERY == 0)
     top, lowest, scored, mass = 0.0, np.inf, 0, 0.0
     for phase in range(PHASES):
-        for r in range(ROLLS if phases >> phase & 1 else 0):
-            top = max(top, prior[phase, r])
+        top = max(top, _row_top(prior, phase) if phases >> phase & 1 else 0.0)
     for phase in range(PHASES):
-        best = 0.0
-        for r in range(ROLLS if phases >> phase & 1 else 0):
-            best = max(best, prior[phase, r])
+        best = _row_top(prior, phase) if phases >> phase & 1 else 0.0
         if best < PRUNE * top:
             continue
         scored |= 1 << phase
         wing_shape(model, animal.build, phase / PHASES, shape)
         wing_corners(model, animal.build, shape, corners)
+        for i in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+            store(prior, i, larger(load(prior, i), retry * best))
+            store(likelihood, i, -1)
         for r in range(ROLLS):
-            prior[phase, r], likelihood[phase, r] = max(prior[phase, r], retry * best), -1.0
             if prior[phase, r] >= PRUNE * top:
                 likelihood[phase, r] = (
                     temper * score(corners, lines, count, r) + pull * (ROLL_GRID[r] - animal.bank) ** 2
                 )
                 lowest = min(lowest, likelihood[phase, r])
     for phase in range(PHASES):
-        for r in range(ROLLS if scored >> phase & 1 else 0):
-            likelihood[phase, r] = _exp(lowest - likelihood[phase, r]) if likelihood[phase, r] >= 0 else 0.0
-            mass += likelihood[phase, r] * prior[phase, r]
+        for i in range(phase * ROLLS, (phase + (scored >> phase & 1)) * ROLLS, LANES):
+            value = where_above(load(likelihood, i), -0.5, _exp(lowest - load(likelihood, i)), 0)
+            store(likelihood, i, value)
+            mass += total(value * load(prior, i))
     for phase in range(PHASES):
         for i in range(phase * ROLLS, (phase + (scored >> phase & 1)) * ROLLS, LANES):
             store(belief, i, load(likelihood, i) * load(prior, i) * (1 / mass))
@@ -200,7 +208,7 @@ def best_state(animal: Record, frame: int, leak: float, ahead: Array, weighed: A
 def _around_mode(posterior: Array, phases: int) -> tuple[float, float]:
     top, mode, mode_roll = 0.0, 0, ROLLS // 2
     for phase in range(PHASES):
-        for r in range(ROLLS if phases >> phase & 1 else 0):
+        for r in range(ROLLS if phases >> phase & 1 and _row_top(posterior, phase) > top else 0):
             if posterior[phase, r] > top:
                 top, mode, mode_roll = posterior[phase, r], phase, r
     mass = mean_phase = mean_roll = 0.0

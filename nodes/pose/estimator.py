@@ -15,6 +15,8 @@ from stream.messages import Array
 
 COLONY_FRAMES = 600.0  # of animals seen, over which the build that new animals start from is averaged
 COLONY_AFTER = 12  # frames, after which an animal's build counts towards it
+# After those, the build learns from only some frames, picked by the golden ratio so that no wingbeat keeps step.
+LEARNING_SHARE, GOLDEN = 0.25, (5**0.5 - 1) / 2
 MAX_MISFIT = 0.5  # With a larger running mean loss the model does not explain the picture, and no pose is given.
 RATE_SIGMA = 0.03  # of a measured wingbeat from one frame to the next, as a share of it
 
@@ -104,8 +106,13 @@ def conclude(
         count = sightlines(model, cameras, row.xyz, axes, animal.outline[k], animal.clarity[k], lines, jacobian)
         wing_shape(model, animal.build, phase, shape)
         if count:
-            misfit = refine.linearize(model, animal.build, shape, lines, count, points, normal, scratch)
-            refine.refine(animal, colony, phase, normal, matrix, step, gain)
+            learns = animal.fits < COLONY_AFTER or (animal.fits * GOLDEN) % 1 < LEARNING_SHARE
+            rows = normal[: refine.LOCAL if learns else refine.PASSING]
+            misfit = refine.linearize(model, animal.build, shape, lines, count, points, rows, scratch)
+            if learns:
+                refine.refine(animal, colony, phase, normal, matrix, step, gain)
+            else:
+                refine.refine_passing(normal, matrix, step)
             animal.fits += 1
             animal.misfit += max(1 / animal.fits, 0.05) * (misfit - animal.misfit)
             wing_shape(model, animal.build, phase, shape)

@@ -6,7 +6,7 @@ which are then marginalized out, and the build, whose evidence adds up along the
 
 import numpy as np
 
-from nodes.algebra import eliminate, substitute
+from nodes.algebra import eliminate, solve, substitute
 from nodes.kernel import Record, leaf
 from nodes.lanes import LANES, load, store
 from nodes.pose.silhouette import (
@@ -31,7 +31,7 @@ UNKNOWNS = PASSING + BUILD
 LOCAL = 10  # what a reach depends on: roll, the wing's shape, and the last five of the build
 SOURCE = np.array([0, 1, 2, 3, 4, 1, 1, 1, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 6, 7, 8, 9])  # of each unknown, among those
 INDEPENDENT = 10.0  # reaches' worth of evidence in a frame
-MEMORY_FRAMES = 150.0
+MEMORY_FRAMES = 60.0  # of those that it learns from
 PROBE = 1e-3
 
 
@@ -39,7 +39,7 @@ PROBE = 1e-3
 def linearize(
     model: Template, build: Array, shape: Array, lines: Array, count: int, points: Array, normal: Array, row: Array
 ) -> float:
-    """Fills `normal` (LOCAL, 16) with J' W J and then J' W r. Returns the mean loss, from 0 to 1."""
+    """Fills `normal` (up to LOCAL, 16) with J' W J and then J' W r. Returns the mean loss, from 0 to 1."""
     wing_corners(model, build, shape, points[4])
     for k in range(4):
         shape[k] += PROBE
@@ -65,13 +65,23 @@ def linearize(
         row[SIZE - 7], row[BLUR - 7], row[LOCAL] = reach, 1.0, lines[3, n] - size * reach - build[BLUR]
         trust = 1 / (1 + row[LOCAL] ** 2 * lines[4, n] / OUTLIER_SIGMAS**2)
         loss, total = loss + lines[5, n] * (1 - trust), total + lines[5, n]
-        for i in range(LOCAL):
+        for i in range(len(normal)):
             factor = np.float32(lines[4, n] * lines[5, n] * trust * row[i])
             for j in range(0, 2 * LANES, LANES):
                 store(normal, 2 * LANES * i + j, load(normal, 2 * LANES * i + j) + load(row, j) * factor)
     for i in range(0, normal.size, LANES):
         store(normal, i, load(normal, i) * (INDEPENDENT / max(total, 2.0 * DIRECTIONS)))
     return loss / total
+
+
+@leaf
+def refine_passing(normal: Array, matrix: Array, step: Array) -> None:
+    """Solves for the first PASSING of `step` alone, with the build as it is."""
+    for i in range(PASSING):
+        step[i] = normal[i, LOCAL]
+        for j in range(i, PASSING):
+            matrix[i, j] = normal[i, j] + (i == j) / PASSING_SIGMA[i] ** 2
+    solve(matrix, step[:PASSING])
 
 
 @leaf

@@ -67,12 +67,6 @@ def refresh_row(model: Model, y: int, floor: float, grow: float) -> None:
         margin[x] = np.int32(max(reach, np.float32(1))) | -np.int32(ignored[x])
 
 
-@kernel
-def refresh(model: Model, floor: float, grow: float) -> None:
-    for y in range(len(model.mean)):
-        refresh_row(model, y, floor, grow)
-
-
 @leaf
 def _median(values: Array) -> float:
     """Of a few values, by counting, which vectorizes and compiles far sooner than a sort."""
@@ -148,6 +142,15 @@ def find_runs(pixels: Array, model: Model, offset: int, least_margin: int, runs:
                     run.row, run.start, run.sign, run.blob = y, left + start, sign, -1
                 run.end = left + end
     return count
+
+
+@leaf
+def apply_gain(model: Model, gain: float, pivot: float, floor: float, grow: float) -> None:
+    for y in range(len(model.mean)):
+        mean = model.mean[y]
+        for x in range(len(mean)):
+            mean[x] += np.float32(gain) * (mean[x] - np.float32(pivot))
+        refresh_row(model, y, floor, grow)
 
 
 @kernel

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nodes.kernel import Record, kernel, leaf
+from nodes.lanes import LANES, STEPS, Lanes, larger, largest, load, load_counts, splat, total, where_above
 from nodes.segment.background import Model
 from stream.messages import Array
 
@@ -19,7 +20,6 @@ BLOB = np.dtype(
         ("owner", "i4"),
         ("has_hole", "i4"),
         ("peak", "f4"),
-        ("second", "f4"),
         ("mass", "f4"),
         ("motion", "f4"),
         ("margins", "f4"),
@@ -28,7 +28,7 @@ BLOB = np.dtype(
     ]
 )
 REJECTED = -1
-SPECK = 0.2  # A blob whose second pixel is below this share of its first is one blinking pixel.
+SPECK = 0.5  # A blob whose other pixels add less than this to its brightest is one blinking pixel.
 SWAY_PX = 2  # how far foliage, or the whole picture, may shift without being an animal
 GHOST = 2.0  # how much more a ghost stands out in the background than in the frame
 STILL = 1.6  # change since the last frame, in noise sigmas, below which a blob is not moving
@@ -81,24 +81,35 @@ def label_runs(runs: Array, min_area: int) -> tuple[Array, Array]:
 
 
 @leaf
+def counts_at(picture: Array, index: int) -> Lanes:
+    """Eight pixels from a flat index. At the picture's very end, the lanes beyond it are 0."""
+    if index + LANES <= picture.size:
+        return load_counts(picture, index)
+    found = splat(0)
+    for lane in range(picture.size - index):
+        value = picture[(index + lane) // picture.shape[1], (index + lane) % picture.shape[1]]
+        found = where_above(load(STEPS, 0), lane - 0.5, where_above(load(STEPS, 0), lane + 0.5, 0, value), found)
+    return found
+
+
+@leaf
 def measure(pixels: Array, previous: Array, model: Model, offset: int, runs: Array, blobs: Array) -> None:
     """Contrast, change since the last frame, and whether each run differs from its sides in the frame or the model."""
     for run in runs:
         if run.blob < 0:
             continue
         blob, y, level = blobs[run.blob], run.row, model.level
-        peak, second, values, levels = np.int64(blob.peak), np.int64(blob.second), 0, 0
-        for column in range(run.start, run.end):
-            x = np.uint64(column)
-            value, expected = np.int64(pixels[y, x]), np.int64(level[y, x])
-            contrast = run.sign * (value - expected - offset)
-            peak, second = max(peak, contrast), max(second, min(peak, contrast))
-            values, levels = values + value, levels + expected
+        peak = in_frame = in_model = splat(0)
+        for x in range(run.start, run.end, LANES):
+            inside = where_above(run.end - x, load(STEPS, 0), 1, 0)
+            value, expected = counts_at(pixels, y * pixels.shape[1] + x), counts_at(level, y * pixels.shape[1] + x)
+            peak = larger((value - expected - offset) * inside * run.sign, peak)
+            in_frame, in_model = in_frame + value * inside, in_model + expected * inside
+        values, levels, blob.peak = total(in_frame), total(in_model), max(blob.peak, largest(peak))
         for column in range(run.start, run.end if y % MOTION_ROWS == 0 else 0):
             blob.motion += abs(np.int64(pixels[y, column]) - np.int64(previous[y, column]))
             blob.margins += model.margin[y, column]
         length, before, after = run.end - run.start, max(run.start - 1, 0), min(run.end, pixels.shape[1] - 1)
-        blob.peak, blob.second = peak, second
         blob.mass += run.sign * (values - levels - length * offset)
         blob.standing_out += run.sign * (values - length * (np.float64(pixels[y, before]) + pixels[y, after]) / 2)
         blob.standing_in -= run.sign * (levels - length * (np.float64(level[y, before]) + level[y, after]) / 2)
@@ -139,7 +150,7 @@ def judge(
                 i = following[i]
         elif (
             blob.sign == -polarity
-            or (blob.area > 1 and blob.second < SPECK * blob.peak)
+            or (blob.area > 1 and blob.mass < (1 + SPECK) * blob.peak)
             or not _has_seed(pixels, model, offset, runs, following, blob.first_run, seed)
         ):
             blob.owner = REJECTED
@@ -193,70 +204,27 @@ def gather(blobs: Array) -> Array:
     return kept[:owners]
 
 
+@kernel
 def keep_heaviest(blobs: Array, owners: Array, limit: int) -> Array:
-    kept = np.sort(owners[np.argsort(-blobs["mass"][owners], kind="stable")[:limit]])
-    blobs["owner"][~np.isin(blobs["owner"], kept)] = REJECTED
-    return kept
+    """At most `limit` of the owners, by raising a bar on their mass. The others are rejected."""
+    bar, count = 1.0, len(owners)
+    while count > limit:
+        bar, before, count = bar * 1.1, count, 0
+        for i in owners[:before]:
+            if blobs[i].mass >= bar:
+                owners[count], count = i, count + 1
+    for blob in blobs[: len(blobs) * (count < len(owners))]:
+        if blob.owner != REJECTED and blobs[blob.owner].mass < bar:
+            blob.owner = REJECTED
+    return owners[:count]
 
 
 @kernel
 def moving_runs(runs: Array, blobs: Array, grow: float) -> Array:
     """The runs of animals that have changed since the last frame by more than noise would."""
-    keep = np.zeros(len(runs), np.bool_)
-    for i in range(len(runs)):
-        if runs[i].blob >= 0 and blobs[runs[i].blob].owner != REJECTED:
-            whole = blobs[blobs[runs[i].blob].owner]
-            keep[i] = whole.motion >= STILL * whole.margins / grow
-    return runs[keep]
-
-
-@kernel
-def cut_patches(
-    pixels: Array, model: Model, offset: int, runs: Array, blobs: Array, owners: Array
-) -> tuple[Array, Array, Array]:
-    """Each owner's box, one pixel wider where the picture allows; its pixels; and its contrast from 0 to 255."""
-    boxes, starts = np.empty((len(owners), 4), np.int32), np.zeros(len(owners) + 1, np.int64)
-    place = np.empty(len(blobs), np.int64)
-    for k, i in enumerate(owners):
-        left, top = max(blobs[i].left - 1, 0), max(blobs[i].top - 1, 0)
-        width, height = min(blobs[i].right + 1, pixels.shape[1]) - left, min(blobs[i].bottom + 1, pixels.shape[0]) - top
-        boxes[k, 0], boxes[k, 1], boxes[k, 2], boxes[k, 3] = left, top, width, height
-        starts[k + 1], place[i] = starts[k] + width * height, k
-    values, contrast = np.empty(starts[-1], np.uint16), np.zeros(starts[-1], np.uint8)
-    for k in range(len(owners)):
-        for y in range(boxes[k, 3]):
-            for x in range(boxes[k, 2]):
-                values[np.uint64(starts[k] + y * boxes[k, 2] + x)] = pixels[boxes[k, 1] + y, np.uint64(boxes[k, 0] + x)]
+    kept, count = np.empty(len(runs), runs.dtype), 0
     for run in runs:
-        owner = blobs[run.blob].owner if run.blob >= 0 else REJECTED
-        if owner != REJECTED:
-            k, scale = place[owner], 254.0 * run.sign / blobs[owner].peak
-            base = starts[k] + (run.row - boxes[k, 1]) * boxes[k, 2] - boxes[k, 0]
-            for x in range(run.start, run.end):
-                change = np.int64(pixels[run.row, np.uint64(x)]) - np.int64(model.level[run.row, np.uint64(x)]) - offset
-                contrast[np.uint64(base + x)] = 1 + np.int64(scale * change)
-    for k, i in enumerate(owners):
-        if blobs[i].has_hole:
-            fill_holes(contrast[starts[k] : starts[k + 1]].reshape(boxes[k, 3], boxes[k, 2]))
-    return boxes, values, contrast
-
-
-@kernel
-def fill_holes(patch: Array) -> None:
-    """Sets to 1 the zeros that cannot be reached from the patch's edge."""
-    height, width = patch.shape
-    reached, stack, count = np.zeros((height, width), np.bool_), np.empty((height * width, 2), np.int32), 0
-    for y in range(height):
-        for x in range(0, width, 1 if y in (0, height - 1) else max(width - 1, 1)):
-            if patch[y, x] == 0:
-                reached[y, x], stack[count, 0], stack[count, 1], count = True, y, x, count + 1
-    while count:
-        count -= 1
-        y, x = stack[count, 0], stack[count, 1]
-        for row, column in ((y - 1, x + 0), (y + 1, x + 0), (y + 0, x - 1), (y + 0, x + 1)):
-            if 0 <= row < height and 0 <= column < width and patch[row, column] == 0 and not reached[row, column]:
-                reached[row, column], stack[count, 0], stack[count, 1], count = True, row, column, count + 1
-    for y in range(height):
-        for x in range(width):
-            if patch[y, x] == 0 and not reached[y, x]:
-                patch[y, x] = 1
+        if run.blob >= 0 and blobs[run.blob].owner != REJECTED:
+            whole = blobs[blobs[run.blob].owner]
+            kept[count], count = run, count + (whole.motion >= STILL * whole.margins / grow)
+    return kept[:count]

@@ -8,7 +8,7 @@ import numpy as np
 
 from nodes.algebra import put
 from nodes.kernel import Record, kernel, leaf
-from nodes.lanes import LANES, larger, largest, load, load_bytes, splat, store, total, where_above
+from nodes.lanes import LANES, STEPS, larger, largest, load, load_counts, splat, store, total, where_above
 from nodes.rows import COSINES, DIRECTIONS, SINES
 from nodes.segment.cores import MAX_CORES, blur_patch, count_peaks, flood, highest, smooth_patch
 from stream.messages import Array
@@ -28,7 +28,6 @@ BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
 THIN_PX = 4.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
-STEPS = np.arange(LANES, dtype=np.float32)
 NOWHERE = -1e6
 
 
@@ -39,7 +38,7 @@ def _unpack(contrast: Array, start: int, width: int, height: int, warmth: Array,
         store(warmth, i, 0)
     for y in range(height):
         for x in range(0, width, LANES):
-            values = where_above(width - x, load(STEPS, 0), load_bytes(contrast, start + y * width + x), 0)
+            values = where_above(width - x, load(STEPS, 0), load_counts(contrast, start + y * width + x), 0)
             store(warmth, (y + 2) * stride + 1 + x, values)
     area = rim = splat(0)
     for i in range(2 * stride, stride * (height + 2), LANES):

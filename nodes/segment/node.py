@@ -47,7 +47,7 @@ class Segment(Node):
         yield from self._report_swamped()
 
     def status(self) -> dict[str, Any]:
-        return {"in_view": self._in_view, "noise": self._segmenter.noise}
+        return {"in_view": self._in_view, "noise": float(self._segmenter.state["noise"])}
 
     def _release(self) -> Iterator[Message]:
         held, self._held = self._held, None
@@ -69,7 +69,7 @@ class Segment(Node):
         yield from self._report_swamped()
         self._in_view = len(fields["xy"])
         yield Detections(**when, host_ns=frame.host_ns, published_frame=published_frame, **fields)
-        if self._segmenter.beyond_limit and frame.time_s >= self._next_warning_s:
+        if self._segmenter.state["left_out"] and frame.time_s >= self._next_warning_s:
             self._next_warning_s = frame.time_s + BACKGROUND_EVERY_S
             yield Event(
                 **when,

@@ -19,7 +19,11 @@ blosc2.set_releasegil(True)  # Tracking goes on in the camera's process while a 
 def _compress(array: Array) -> dict[str, Any]:
     """Shuffling bits gathers a picture's noise in a few planes; for the sparse pixels of patches, bytes do better."""
     shuffle = blosc2.Filter.BITSHUFFLE if array.ndim == 2 else blosc2.Filter.SHUFFLE
-    data = blosc2.compress(np.ascontiguousarray(array), array.itemsize, 5, shuffle, blosc2.Codec.LZ4) if array.size else b""
+    data = (
+        blosc2.compress(np.ascontiguousarray(array), array.itemsize, 5, shuffle, blosc2.Codec.LZ4)
+        if array.size
+        else b""
+    )
     return {"blosc2": data, "dtype": array.dtype.str, "shape": array.shape}
 
 
