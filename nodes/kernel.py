@@ -12,7 +12,7 @@ from stream.control import private_folder
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array, as a kernel sees it
 # Everything that lets LLVM vectorize, but not the promise of no NaN: NaN means "unknown" here.
-_FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"}}
 
 
 def kernel(function: Function) -> Function:
@@ -21,12 +21,12 @@ def kernel(function: Function) -> Function:
     A kernel may hold no comprehension, after which numba drops stores to arrays inside records as dead code,
     and no `:=`, which it can fail to type. A test checks both.
     """
-    return cast(Function, numba.njit(cache=True, fastmath=_FAST, error_model="numpy")(function))
+    return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def leaf(function: Function) -> Function:
     """A kernel that allocates nothing, and so can do without counting references to each slice that it takes."""
-    return cast(Function, numba.njit(cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
+    return cast(Function, numba.njit(**(_OPTIONS | {"_nrt": False}))(function))
 
 
 @contextlib.contextmanager

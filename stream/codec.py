@@ -34,7 +34,7 @@ def _array_header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
 @functools.lru_cache(maxsize=4096)
 def _array_layout(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...]]:
     description, shape = msgpack.unpackb(header, use_list=False)
-    dtype = descr_to_dtype(description if isinstance(description, str) else list(description))
+    dtype = np.dtype(description) if isinstance(description, str) else descr_to_dtype(list(description))
     if dtype.hasobject or min(shape, default=0) < 0:
         raise ValueError(f"an array of {dtype} and shape {shape}")
     return dtype, shape

@@ -21,7 +21,7 @@ from stream.topics import TOPIC_OF
 from stream.transport import Outbox
 
 BOOKKEEPING = "runtime"
-BATCH_S = 0.025
+BATCH_S, BATCH_MESSAGES = 0.025, 32
 # Reading the CPU clock is a system call that invites a context switch, so nodes are timed for one spell in seven.
 SPELL_S, SPELLS = 0.013, 7
 
@@ -61,6 +61,8 @@ class Router:
             if self.due_s == math.inf:
                 self.due_s = time.monotonic() + BATCH_S
             self._waiting.append(packet)
+            if len(self._waiting) >= BATCH_MESSAGES:
+                self.due_s = 0.0
 
     def flush(self) -> None:
         while self._waiting:

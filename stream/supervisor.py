@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections import deque
 from collections.abc import Callable
+from datetime import datetime
 from typing import Any
 
 import psutil
@@ -39,7 +40,7 @@ class Supervisor:
         self._workers = self._zmq.socket(zmq.ROUTER)
         self._workers.sndhwm = self._workers.rcvhwm = 0
         self._workers.bind(address := free_address())
-        self._orders = {
+        self._orders: dict[str, Any] = {
             "address": address,
             "run": graph.run,
             "live": graph.live,
@@ -55,7 +56,7 @@ class Supervisor:
         self._stop_asked: float | None = None
         self._stop_sent = self._closing = False
         self._next_status = 0.0
-        self._frame = 0
+        self._frame, self._frame_heard = 0, 0.0
         self.lost_nodes: list[str] = []
 
     def stop(self) -> None:
@@ -100,7 +101,8 @@ class Supervisor:
         """Gives a message, dated now unless it has a date, to every node that takes its topic."""
         if not message.frame:
             fps = self.graph.run.get("fps", 1.0)
-            message = dataclasses.replace(message, frame=self._frame, time_s=self._frame / fps)
+            frame = self._frame + round(fps * min(time.monotonic() - self._frame_heard, 1.0) * self.graph.live * bool(self._frame))
+            message = dataclasses.replace(message, frame=frame, time_s=frame / fps)
         packet = Packet.of(message)
         for child in self._children.values():
             if child.takes(packet.topic.name):
@@ -131,7 +133,8 @@ class Supervisor:
         what = news["what"]
         if "report" in news:
             child.report = news["report"]
-            self._frame = max([self._frame, *(node.get("frame", 0) for node in child.report["nodes"].values())])
+            if (frame := max(node.get("frame", 0) for node in child.report["nodes"].values())) > self._frame:
+                self._frame, self._frame_heard = frame, time.monotonic()
         if what in ("made", "connected", "drained", "done"):
             child.state = what
         if what == "made":
@@ -176,6 +179,9 @@ class Supervisor:
             self._started = time.monotonic()
             self.control.announce()
             self._tell_all("start", "running", start_ns=time.monotonic_ns() + self._orders["utc_offset_ns"])
+            if self.graph.live:
+                local = datetime.now().astimezone().isoformat(timespec="milliseconds")
+                self.emit(Event(kind="start", text=f"Started at {local}", data={"local": local}), shown=False)
         elif self._started is not None:
             self._advance_ending()
 

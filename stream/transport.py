@@ -1,9 +1,7 @@
 """The edges between processes: a ZeroMQ PUSH and PULL pair each, so that nothing is lost on joining."""
 
-import math
 import socket
 import sys
-import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable

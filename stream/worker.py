@@ -81,7 +81,8 @@ class Worker:
             self._finish()
             return 0
         except AbortedError:
-            pass
+            with contextlib.suppress(Exception):
+                self._obey()  # The last command before it may be the cause, for the log.
         except Exception as error:
             self._tell(
                 "failed",
@@ -93,8 +94,8 @@ class Worker:
             )
         self._close_devices()
         self._control.close(linger=0 if self.orphaned else 1000)
-        for box in (*self._inboxes, *self._router.outboxes):
-            box.socket.close(linger=0)
+        for socket in [box.socket for box in self._inboxes] + [box.socket for box in self._router.outboxes]:
+            socket.close(linger=0)
         self._zmq.term()
         return 1
 
@@ -152,7 +153,7 @@ class Worker:
         if not inboxes and wait_s < SHORT_WAIT_S:
             if wait_s > 0:
                 time.sleep(wait_s)
-            return {self._control: 1} if self._control.getsockopt(zmq.EVENTS) & _READABLE else {}
+            return {self._control: 1} if int(self._control.getsockopt(zmq.EVENTS)) & _READABLE else {}
         sockets = [(self._control, _READABLE)] + [(inbox.socket, _READABLE) for inbox in inboxes]
         return dict(
             zmq.zmq_poll(sockets, math.ceil(1000 * wait_s) if inboxes and wait_s > 0 else int(1000 * max(wait_s, 0)))

@@ -11,13 +11,15 @@ from stream.graph import Graph, NodeSpec
 BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
 
 
-def assemble(run: dict[str, Any], out: Path, replay: dict[str, Any] | None = None) -> Graph:
-    """`replay` is the order for the replay sources, whose level says which stages are left to run."""
+def assemble(run: dict[str, Any], out: Path, rig_folder: Path | None = None) -> Graph:
+    """A replay's level says which stages are left to run. Users' nodes are sought in `rig_folder`, and here."""
+    replay = run.get("replay")
     settings, level = Settings.model_validate(run["rig"]), replay["level"] if replay else "full"
     folder = {"folder": str(out.absolute())}
     nodes = []
     for index, spec in enumerate(settings.cameras):
-        stages = [("acquire", *(("replay.ReplaySource", replay) if replay else _source(run, settings, index)))]
+        path, own = ("replay.ReplaySource", replay) if replay else _source(run, settings, index)
+        stages = [("acquire", path, own)]
         if level == "full":
             stages += [("segment", "node.Segment", {})]
         if level != "results":
@@ -40,7 +42,12 @@ def assemble(run: dict[str, Any], out: Path, replay: dict[str, Any] | None = Non
         NodeSpec("publish", "stream.publisher.Publisher", "output"),
         NodeSpec("record", "nodes.record.results.ResultsRecorder", "output", settings=folder),
     ]
-    return Graph(_placed(nodes, settings, strict=replay is None), run, run["live"], run.get("import_folders", []))
+    return Graph(
+        _placed(nodes, settings, strict=replay is None),
+        run,
+        run["live"],
+        [str((rig_folder or Path()).absolute()), str(Path.cwd())],
+    )
 
 
 def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, dict[str, Any]]:

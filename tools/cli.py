@@ -86,12 +86,10 @@ def run(
 ) -> None:
     """Track animals from cameras or files."""
     from tools.launch import launch
-    from tools.plan import Request, describe_run, is_rig_file, resolve_settings
+    from tools.plan import Request, describe_run, resolve_settings
 
     request = Request(sources, fps, species, calibration, pixels, lens, record, assignments or [], meta or [])
-    description = describe_run(resolve_settings(request), realtime, loop)
-    folders = [sources[0].parent.absolute()] * is_rig_file(sources[0]) + [Path.cwd()]
-    launch({**description, "import_folders": list(map(str, folders))}, out)
+    launch(describe_run(resolve_settings(request), realtime, loop), out, sources[0].parent)
 
 
 @app.command()
@@ -110,8 +108,7 @@ def replay(
     recording, out = _open(folder), out or new_folder()
     if folder.resolve() in out.resolve().parents:
         raise InputError(f"{out} lies inside {folder}, which a replay never changes; give an --out elsewhere")
-    description, order = plan_replay(recording, speed, from_s, until_s, assignments or [])
-    launch(description, out, order)
+    launch(plan_replay(recording, speed, from_s, until_s, assignments or []), out)
 
 
 @app.command()

@@ -63,10 +63,11 @@ def as_text(facts: dict[str, Any]) -> str:
     if "cameras" not in facts:
         return "\n".join(f"{key}: {'not stated' if value is None else value}" for key, value in facts.items())
     levels = ", ".join(f"{step['level']} from {step['from_s']:.2f} s" for step in facts["levels"])
+    ended = "CUT: the run did not finish this recording" if facts["cut"] else facts["ended"] or "By a failure"
     lines = [
         f"Started   {facts['started_local']} ({facts['time_zone']}); UTC {facts['started_utc']}",
         f"Length    {facts['frames']} frames at {facts['fps']:g} fps, {duration(facts['frames'] / facts['fps'])}",
-        f"Ended     {'CUT: the run did not finish this recording' if facts['cut'] else facts['ended'] or 'By a failure'}",
+        f"Ended     {ended}",
         f"Recorded  {levels}; {sum(facts['bytes'].values()) / 1e6:.1f} MB",
         f"Species   {facts['species']['name']}",
         f"Tracks    {facts['tracks2d']} in 2D, {facts['tracks3d']} in 3D"

@@ -25,10 +25,10 @@ def new_folder() -> Path:
     return next(path for n in itertools.count(1) if not (path := Path(stem if n == 1 else f"{stem}-{n}")).exists())
 
 
-def launch(run: dict[str, Any], out: Path | None, replay: dict[str, Any] | None = None) -> None:
+def launch(run: dict[str, Any], out: Path | None, rig_folder: Path | None = None) -> None:
     out = out or new_folder()
-    graph, existed = assemble(run, out, replay), out.exists()
-    with Terminal(run, replay) as terminal:
+    graph, existed = assemble(run, out, rig_folder), out.exists()
+    with Terminal(run) as terminal:
         expected = forecast(run, out)
         layout.create(out, run)
         try:

@@ -106,7 +106,7 @@ def provenance() -> dict[str, Any]:
         "time_zone": now.astimezone().tzname(),
         "versions": {
             "python": platform.python_version(),
-            "system": platform.platform(),
+            "system": f"{platform.system()} {platform.machine()}",
             **{name: importlib.metadata.version(name) for name in LIBRARIES},
         },
     }

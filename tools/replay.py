@@ -34,8 +34,8 @@ def level_changes(recording: Recording) -> list[tuple[float, str]]:
 
 def plan_replay(
     recording: Recording, speed: float | None, from_s: float, until_s: float | None, assignments: list[str]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The description of the new run, and the order for its sources."""
+) -> dict[str, Any]:
+    """The description of the new run. Its "replay" is the order for the sources."""
     if until_s is not None and until_s <= from_s:
         raise InputError(f"--until {until_s:g} is not after --from {from_s:g}; give seconds from the recording's start")
     if next(recording.messages("stamps", from_s=from_s, until_s=until_s or math.inf), None) is None:
@@ -65,7 +65,7 @@ def plan_replay(
         "until_s": until_s,
         "frames": _frames_between(recording, from_s, until_s),
     }
-    return _describe(recording, settings, set(sections), order), order
+    return _describe(recording, settings, set(sections), order)
 
 
 def _needs_frames(sections: dict[str, str], settings: Settings) -> bool:
@@ -99,7 +99,6 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
         **recording.run,
         "live": False,
         "rig": settings.model_dump(mode="json"),
-        "import_folders": [str(Path.cwd())],
         "replay": {**order, **provenance()},
     }
     if "species" in changed:

@@ -70,10 +70,10 @@ def print_status(status: dict[str, Any]) -> None:
 
 
 class Terminal:
-    def __init__(self, run: dict[str, Any], replay: dict[str, Any] | None) -> None:
+    def __init__(self, run: dict[str, Any]) -> None:
         self._run, self._console = run, Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         counts = [camera["frames"] for camera in run["cameras"]]
-        total = replay["frames"] if replay else None if None in counts else max(counts) * run["loops"]
+        total = run["replay"]["frames"] if "replay" in run else None if None in counts else max(counts) * run["loops"]
         self._progress = Progress(TextColumn("Frames"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
         self._task = self._progress.add_task("", total=total)
         self._live = Live(Text(STARTING), console=self._console, auto_refresh=False, transient=True)

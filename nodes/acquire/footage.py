@@ -64,7 +64,7 @@ class ImageFolder(Footage):
             raise InputError(f"{path}: holds no images; give a folder of PNG, TIFF or JPEG frames, or a video file")
 
     def loaders(self) -> Iterator[Loader]:
-        return (lambda file=file: self._read(file) for file in self._files)  # type: ignore[misc]
+        return (lambda file=file: self._read(file) for file in self._files)
 
     def _read(self, file: Path) -> Array:
         import cv2
@@ -101,7 +101,8 @@ class TiffStack(Footage):
             raise InputError(f"{path}: a damaged TIFF file ({error}); copy or export it again") from None
         if max(first.imagewidth, first.imagelength) > MAX_SIDE_PX:
             raise InputError(f"{path}: claims frames of more than {MAX_SIDE_PX} pixels a side; export it again")
-        self._file, self._stored = tiff.filehandle, np.dtype(first.dtype).newbyteorder(tiff.byteorder)
+        self._file: Any = tiff.filehandle
+        self._stored = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
         self._offsets: dict[int, int] = {}
         self._raw = first.is_final and len(first.shape) == 2
         self.count = max(self._pages, stated.get("images", 0))  # ImageJ describes only the first page of a large stack.
@@ -110,7 +111,7 @@ class TiffStack(Footage):
 
     def loaders(self) -> Iterator[Loader]:
         assert self.count
-        yield from (lambda index=index: self._read(index) for index in range(self.count))  # type: ignore[misc]
+        yield from (lambda index=index: self._read(index) for index in range(self.count))
         if self._next_page_offset():
             raise CutShortError
 
@@ -179,7 +180,7 @@ class Video(Footage):
             try:
                 for packet in container.demux(video=0):
                     next(packets)
-                    yield from (lambda f=frame: self._luma(f) for frame in packet.decode())  # type: ignore[misc]
+                    yield from (lambda f=frame: self._luma(f) for frame in packet.decode())
             except av.FFmpegError:
                 raise CutShortError from None
             if next(packets) < (self.count or 0) and container.format.name != "avi":  # AVI counts empty frames.

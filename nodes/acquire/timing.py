@@ -14,7 +14,7 @@ class Arrival(NamedTuple):
 
 
 def instants_between(before: Arrival, after: Arrival, fps: float) -> int:
-    """1 for consecutive frames, more across lost ones, 0 for a duplicate. Arrival times decide only if all else fails."""
+    """1 for consecutive frames, more across lost ones, 0 for a duplicate. Arrival times are the last resort."""
     by_host = (after.host_ns - before.host_ns) / 1e9 * fps
     most = by_host + LATE_S * fps + 1
     by_id = after.frame_id - before.frame_id

@@ -1,6 +1,7 @@
 """The pose stage."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from nodes.run import Run
 from stream.messages import Array, Beats, Message, Poses, Shed
 from stream.node import Context, Node
 
-COPIED = ("track", "xyz", "velocity", "views", "residual_px", "wingbeat_hz", "wingbeat_confidence")
+COPIED = ("track", "xyz", "velocity", "views", "residual_px", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
 
 
 class Pose(Node):
@@ -50,6 +51,7 @@ class Pose(Node):
             estimator.observe(*self._state, beats.seen, beats.outline, beats.clarity)
         if beats.frame >= 0:
             values, landmarks = self._conclude(beats.settled, beats.frame)
+            copied: dict[str, Any] = {name: beats.settled[name].copy() for name in COPIED}
             yield Poses(
                 frame=beats.frame,
                 time_s=beats.time_s,
@@ -61,7 +63,7 @@ class Pose(Node):
                 span_m=values[:, 6],
                 landmark_names=self._landmark_names,
                 landmarks=landmarks,
-                **{name: beats.settled[name].copy() for name in COPIED},
+                cameras=beats.cameras, **copied,
             )
 
     def _conclude(self, rows: Array, frame: int) -> tuple[Array, Array]:

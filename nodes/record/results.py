@@ -57,7 +57,7 @@ class ResultsRecorder(Device):
         self._spool.close()
 
     def status(self) -> dict[str, Any]:
-        figures: dict[str, Any] = {"folder": str(self._folder), "written_mb": self._spool.written_bytes / 1e6}
+        figures: dict[str, Any] = {"written_mb": self._spool.written_bytes / 1e6, "failing": self.services.now_ns() / 1e9 < self._next_telling_s + 1}
         if self._free:
             (first_s, first), (last_s, last) = self._free[0], self._free[-1]
             figures |= {
@@ -67,12 +67,12 @@ class ResultsRecorder(Device):
         return figures
 
     def _loss(self) -> Event:
-        self._told = self._refused + self._spool.lost
+        self._told, cause = self._refused + self._spool.lost, self._spool.error or "the disk has stalled"
         return Event(
             kind="unrecorded",
             fault=True,
             data={"messages": self._told},
-            text=f"Results are not being saved ({self._spool.error or 'the disk has stalled'}): {self._told} messages lost",
+            text=f"Results are not being saved ({cause}): {self._told} messages lost",
             remedy=f"Free some space on the disk of {self._folder}; recording resumes by itself.",
         )
 

@@ -127,7 +127,7 @@ def find_runs(pixels: Array, model: Model, offset: int, least_margin: int, runs:
             else:
                 bright = dark = 0
                 for x in range(left, width):
-                    change = np.int64(pixels[y, x]) - min(max(np.int64(level[y, x]) + offset, 0), 65535)
+                    change = np.int64(pixels[y, x]) - min(max(level[y, x] + offset, 0), 65535)
                     bright |= np.int64(change > np.int64(margin[y, x])) << (x - left)
                     dark |= np.int64(-change > np.int64(margin[y, x])) << (x - left)
             while bright | dark:

@@ -27,7 +27,7 @@ BODY = np.dtype(
 BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
-THIN_PX = 4.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
+THIN_PX = 4.0  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
 NOWHERE = -1e6
 
 
@@ -40,11 +40,11 @@ def _unpack(contrast: Array, start: int, width: int, height: int, warmth: Array,
         for x in range(0, width, LANES):
             values = where_above(width - x, load(STEPS, 0), load_counts(contrast, start + y * width + x), 0)
             store(warmth, (y + 2) * stride + 1 + x, values)
-    area = rim = splat(0)
+    area, rim, edge = splat(0), splat(0), 255 * EDGE_LEVEL
     for i in range(2 * stride, stride * (height + 2), LANES):
-        inside = where_above(load(warmth, i), 0, 1, 0)
+        inside = where_above(load(warmth, i), edge, 1, 0)
         area = area + inside
-        rim = rim + where_above(load(warmth, i - 1), 0, 0, inside) + where_above(load(warmth, i - stride), 0, 0, inside)
+        rim = rim + where_above(load(warmth, i - 1), edge, 0, inside) + where_above(load(warmth, i - stride), edge, 0, inside)
     return total(area) / (total(rim) + 1)
 
 

@@ -77,7 +77,8 @@ def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) ->
 
     Fills `labels` with each pixel's core, the warmest first, and returns their number.
     """
-    inside, area = np.empty(size, np.int64), 0
+    inside: Array = np.empty(size, np.int64)
+    area = 0
     for i in range(size):
         inside[area], labels[i], area = i, -1, area + (smooth[i] > 0)
     inside = inside[:area]
@@ -94,7 +95,7 @@ def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) ->
     for i in order:
         own, warmest = -1, -1.0
         for step in steps:
-            other = np.int64(labels[i + step])
+            other = int(labels[i + step])
             if other < 0:
                 continue
             while parent[other] != other:

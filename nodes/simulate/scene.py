@@ -120,5 +120,5 @@ class Scene:
         animal["gain"] = 1 + np.array([0.12, 0.25, 0.4, 0.3]) * own[1:5]
         animal["offset"] = np.radians([5, 5, 4, 0]) * own[5:9]
         animal["lag"] = np.array([0, 0.25, 0.3, 0.25]) * own[8:12]
-        animal["scale"], animal["chord"], animal["girth"], animal["length"] = 1 + [0.06, 0.1, 0.08, 0.08] * own[12:]
+        animal["scale"], animal["chord"], animal["girth"], animal["length"] = 1 + own[12:] * [0.06, 0.1, 0.08, 0.08]
         animal["warmth"], animal["wing_warmth"] = random.uniform(0.7, 1.15), random.uniform(0.32, 0.5)

@@ -92,7 +92,7 @@ def find_candidates(
         for j in range(start[c], start[c + 1]):
             if claims[j] != TAKEN and slots[j] >= 0 and bodies[j].serial:
                 ages[j] = _age(trails[c, slots[j]], frame)
-    ready = np.flatnonzero(ages >= FRAMES_MANY_VIEWS)
+    ready: Array = np.flatnonzero(ages >= FRAMES_MANY_VIEWS)
     camera_of = np.searchsorted(start, ready, side="right") - 1
     found = np.empty(min(len(ready) ** 2, MAX_CANDIDATES), CANDIDATE)
     pixels, xyz, before, rays = np.empty((len(cameras), 2)), np.zeros(3), np.zeros(3), np.empty((len(ready), 3))

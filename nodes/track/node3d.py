@@ -143,8 +143,8 @@ class Track3D(Node):
             if settle
             else np.zeros(0, SETTLED_3D)
         )
-        seen, outline, clarity = (array[: self._evidence.count[0]].copy() for array in self._evidence[:3])
-        self._evidence.count[0] = 0
+        seen, outline, clarity = (array[: self._evidence.used[0]].copy() for array in self._evidence[:3])
+        self._evidence.used[0] = 0
         return Paths3D(
             frame=frame,
             time_s=time_s,

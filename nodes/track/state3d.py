@@ -65,7 +65,7 @@ class Evidence(NamedTuple):
     rows: Array
     outline: Array
     clarity: Array
-    count: Array
+    used: Array
 
 
 @leaf
@@ -110,8 +110,8 @@ def testify(
     evidence: Evidence, track: Record, slot: int, frame: int, cameras: Array, sightings: Array, rules: Rules
 ) -> None:
     """Adds a row for the later stages. The wing signals are turned into the world's axes and pooled."""
-    n = evidence.count[0]
-    row, evidence.count[0] = evidence.rows[n], n + 1
+    n = evidence.used[0]
+    row, evidence.used[0] = evidence.rows[n], n + 1
     row.slot, row.serial, row.frame, row.wingbeat_hz = slot, track.serial, frame, np.nan
     row.signal[:], total, best = 0.0, 1e-9, 0.0
     for c in range(len(cameras)):

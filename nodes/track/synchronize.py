@@ -76,6 +76,7 @@ class Synchronize(Gate):
         for view in came:
             skew_ms = (view.host_ns - came[0].host_ns) / 1e6
             self._skew_ms[view.camera] += 0.02 * (skew_ms - self._skew_ms[view.camera])
+        rows: dict[str, Any] = {name: np.concatenate([getattr(view, name) for view in came]) for name in ROWS}
         return ViewSet(
             frame=came[0].frame,
             time_s=came[0].time_s,
@@ -83,7 +84,7 @@ class Synchronize(Gate):
             published_frame=max(view.published_frame for view in came),
             present=np.array([view is not None for view in views]),
             start=np.cumsum([0, *(len(view.xy) if view else 0 for view in views)]),
-            **{name: np.concatenate([getattr(view, name) for view in came]) for name in ROWS},
+            **rows,
         )
 
 

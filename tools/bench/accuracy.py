@@ -121,7 +121,7 @@ def score_3d(truth: Table, found: Table) -> dict[str, float]:
 
 
 def score(scene: Path, tables: Path) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     for space, scorer in (("2d", score_2d), ("3d", score_3d)):
         truth, found = read_table(scene / f"truth{space}.csv"), read_table(tables / f"tracks{space}.csv")
         if len(truth["frame"]) and len(found["frame"]):

@@ -3,7 +3,7 @@
 import math
 import shutil
 import time
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ def measure(rig: Path, seconds: float | None, level: str, live: bool = False) ->
 def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
     summary = summarize(recording)
     sets = summary["frames"]
-    stages: dict[str, float] = Counter()
+    stages: dict[str, float] = defaultdict(float)
     for name, node in status["nodes"].items():
         stages[name.partition(":")[0]] += 1000 * node["cpu_s"] / sets
     total_ms = 1000 * sum(process["cpu_s"] for process in status["processes"].values()) / sets

@@ -1,0 +1,33 @@
+import ast
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nodes.algebra import eliminate, solve
+from tests.support import ROOT
+
+
+def test_no_kernel_holds_what_numba_miscompiles():
+    kernels = [
+        (path.name, node)
+        for path in (ROOT / "nodes").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.FunctionDef) and {ast.unparse(d) for d in node.decorator_list} & {"kernel", "leaf"}
+    ]
+    risky = (ast.ListComp, ast.GeneratorExp, ast.Lambda, ast.NamedExpr)
+    assert len(kernels) > 50
+    assert [(name, k.name) for name, k in kernels if any(isinstance(node, risky) for node in ast.walk(k))] == []
+
+
+@given(st.integers(0, 1000), st.integers(3, 22))
+def test_elimination_equals_numpys_solution_and_schur_complement(seed, size):
+    random = np.random.default_rng(seed)
+    root, vector = random.normal(size=(size, 2 * size)), random.normal(size=size)
+    matrix, solution, partial = root @ root.T, vector.copy(), root @ root.T
+    solve(matrix.copy(), solution)
+    eliminate(partial, vector.copy(), 0, 2)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, vector), atol=1e-9)
+    np.testing.assert_allclose(
+        np.triu(partial[2:, 2:]), np.triu(np.linalg.inv(np.linalg.inv(matrix)[2:, 2:])), atol=1e-8
+    )

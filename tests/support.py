@@ -1,0 +1,117 @@
+"""Running the product as a user does, and waiting on what it does."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import genicam
+import psutil
+import pytest
+
+from stream.control import request
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("WINGSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
+COMMAND = str(Path(sys.executable).parent / "wingstream")
+PRODUCER = str(Path(genicam.__file__).parent / "viky.cti")
+PATIENCE_S = 300  # The first test to need a kernel compiles it.
+TABLES = ("tracks2d.csv", "tracks3d.csv")
+
+
+def data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"other people's data, which is not in the repository; set WINGSTREAM_TEST_DATA to have {name}")
+    return DATA / name
+
+
+def wingstream(*arguments, status=0, **options):
+    done = subprocess.run(
+        [COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S, **options
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def refusal(*arguments):
+    """The one line with which bad input is refused."""
+    stderr = wingstream(*arguments, status=2).stderr
+    assert "Traceback" not in stderr
+    (line,) = [line for line in stderr.splitlines() if line.startswith("wingstream: ")]
+    return line
+
+
+def exported(recording):
+    tables = recording.with_name(recording.name + "-tables")
+    wingstream("export", recording, "--to", tables)
+    return tables
+
+
+def table_bytes(tables):
+    return {name: (tables / name).read_bytes() for name in TABLES}
+
+
+def rows(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def summary(tables):
+    return json.loads((tables / "summary.json").read_text())
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return result
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Running:
+    """A run in the background, in a process group of its own."""
+
+    def __init__(self, log, *arguments, **options):
+        self.log = log
+        with log.open("w") as file:
+            command = [COMMAND, *map(str, arguments)]
+            self.process = subprocess.Popen(command, stdout=file, stderr=file, start_new_session=True, **options)
+        self.address = self.printed("Control and subscribers: ")
+
+    def printed(self, prefix):
+        def line():
+            ended, text = self.process.poll() is not None, self.log.read_text()
+            assert prefix in text or not ended, text
+            return text.partition(prefix)[2].partition("\n")[0]
+
+        return wait_for(line)
+
+    def status(self):
+        assert self.process.poll() is None, self.log.read_text()
+        return request(self.address, "status")
+
+    def reach(self, frame):
+        return wait_for(lambda: (status := self.status())["frame"] >= frame and status)
+
+    def advance(self, frames):
+        return self.reach(self.status()["frame"] + frames)
+
+    def pids(self):
+        return {name: process["pid"] for name, process in self.status()["processes"].items()}
+
+    def signal(self, number):
+        os.killpg(self.process.pid, number)
+
+    def wait(self, status=0):
+        assert self.process.wait(PATIENCE_S) == status, self.log.read_text()
+        return self.log.read_text()

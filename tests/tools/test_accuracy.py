@@ -1,0 +1,92 @@
+"""Floors on what the whole product measures, with default settings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import stream
+from nodes.run import Run
+from tests.support import data, exported, wingstream
+from tools.bench.accuracy import score
+
+FLOORS = {"2d_idf1": 0.96, "3d_mota": 0.93, "3d_idf1": 0.93, "3d_wingbeat_coverage": 0.9, "3d_pose_coverage": 0.9}
+CEILINGS = {
+    "3d_position_median_mm": 8,
+    "3d_wingbeat_mae_hz": 0.15,
+    "3d_orientation_mean_deg": 8,
+    "3d_wingtip_mean_mm": 45,
+}
+
+
+def tables_of(tmp_path, *arguments):
+    wingstream("run", *arguments, "--out", tmp_path / "out")
+    return exported(tmp_path / "out")
+
+
+def assert_accurate(truth, tables):
+    figures = score(truth, tables)
+    assert all(figures[name] >= floor for name, floor in FLOORS.items()), figures
+    assert all(figures[name] <= ceiling for name, ceiling in CEILINGS.items()), figures
+    rows = pd.read_csv(tables / "tracks3d.csv")
+    assert not rows.duplicated(["frame", "track"]).any()
+    assert (rows.published_frame - rows.frame).median() <= 6
+    assert (rows.published_frame - rows.frame).between(0, 32).all()
+
+
+def test_a_simulated_column(scene, full):
+    assert_accurate(scene, full[1])
+
+
+def test_the_scorer_notices_swapped_and_missing_tracks(scene, full, tmp_path):
+    for name in ("tracks2d.csv", "tracks3d.csv"):
+        rows = pd.read_csv(full[1] / name)
+        rows.assign(track=rows.track + 1000 * (rows.frame // 20))[rows.frame % 5 > 0].to_csv(
+            tmp_path / name, index=False
+        )
+    figures = score(scene, tmp_path)
+    assert figures["2d_idf1"] < 0.5
+    assert 0.7 < figures["3d_mota"] < 0.8
+
+
+def test_a_bat_that_is_not_ours(tmp_path):
+    scene = data("emergence-synthetic")
+    calibration = "--calibration", scene / "dltCoefs.csv", "--pixels", "opencv"
+    assert_accurate(scene, tables_of(tmp_path, *sorted(scene.glob("cam?.tif")), "--fps", 131.5, *calibration))
+
+
+def test_real_thermal_bats(tmp_path):
+    found = pd.read_csv(tables_of(tmp_path, data("bats-thermal") / "frames", "--fps", 131.5) / "tracks2d.csv")
+    reference, scored = (
+        pd.read_csv(data("bats-thermal") / "centroids.csv").query("frame >= 30"),
+        found.query("frame >= 30"),
+    )
+    apart = [
+        cdist(r[["x", "y"]], scored[scored.frame == frame][["x", "y"]]).min(axis=1)
+        for frame, r in reference.groupby("frame")
+    ]
+    assert (np.concatenate(apart) <= 15).mean() >= 0.88
+    assert len(scored) <= 1.7 * len(reference)
+    wingbeats = found.groupby("track").wingbeat_hz.median().dropna()
+    assert len(wingbeats) >= 30
+    assert wingbeats.between(8.5, 12.5).mean() >= 0.8
+
+
+def test_real_bats_in_3d_at_a_rate_too_low_for_a_wingbeat(tmp_path):
+    cave = data("cave-3cam")
+    calibration = "--calibration", cave / "dltCoefs.csv", "--pixels", "dltdv7", "--lens", cave / "profile.txt"
+    tables = tables_of(tmp_path, *sorted(cave.glob("K?.mp4")), *calibration)
+    rows, seen = pd.read_csv(tables / "tracks3d.csv"), pd.read_csv(cave / "detections.csv")
+    steps = rows.groupby("track")[["x", "y", "z"]].diff().dropna()
+    assert len(steps) > 75
+    assert pd.Series(25 * np.linalg.norm(steps, axis=1)).between(1, 10).mean() >= 0.8
+    assert rows.wingbeat_hz.count() == pd.read_csv(tables / "tracks2d.csv").wingbeat_hz.count() == 0
+    run = Run.of(stream.open_recording(tmp_path / "out").run)
+    for name, camera in zip(run.names, run.calibration, strict=True):
+        marks = seen[seen.camera_id == name]
+        errors = [
+            cdist([pixel], marks[marks.frame_number == frame + 1][["col_index", "row_index"]]).min(initial=np.inf)
+            for frame, pixel in zip(rows.frame, camera.project(rows[["x", "y", "z"]].to_numpy()), strict=True)
+            if 0 < pixel[0] < camera.width and 0 < pixel[1] < camera.height
+        ]
+        assert np.median(errors) == pytest.approx(0, abs=2)

@@ -1,0 +1,87 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import tifffile
+
+from nodes.settings import Settings
+from nodes.shipped import CONFIGS
+from stream.rig import setting_names
+from tests.support import ROOT, exported, refusal, rows, summary, wingstream
+from tools.export import text_cell
+from tools.plan import Request, resolve_settings
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("run absent.mp4", "absent.mp4: No such file"),
+        ("run {scene}/truth2d.csv --fps 9", "truth2d.csv: not footage"),
+        ("run {scene}/cam1.tif", "does not state its frame rate; add --fps"),
+        ("run {scene}/cam1.tif --fps 0", "fps: Input should be greater than 0"),
+        ("run {scene}/cam1.tif {scene}/cam1.tif --fps 9", "two cameras are called 'cam1'"),
+        ("run {scene}/rig.yaml --set segment.seed_sigam=3", "did you mean 'segment.seed_sigma'"),
+        ("run {scene}/rig.yaml --set seed_sigma=3", "did you mean 'segment.seed_sigma'"),
+        ("run {scene}/rig.yaml --species tadrida", "did you mean 'tadarida'"),
+        ("run {scene}/rig.yaml --set format=2", "format 2 is newer"),
+        ("run {scene}/rig.yaml --record everything", "'results', 'patches' or 'full'"),
+        ("run {scene}/rig.yaml --loop many", "--loop"),
+        ("run {scene}/cam1.tif --fps 9 --calibration {scene}/dltCoefs.csv", "calibrates 3 cameras, but the run has 1"),
+        ("run {scene}/rig.yaml --set calibration.pixels=null", "add --pixels"),
+        ("export {scene} --to tables", "not a recording"),
+        ("status", "no run was found"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing_behind(scene, tmp_path, arguments, expected):
+    assert expected in refusal(*arguments.format(scene=scene).split())
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_recording_is_never_overwritten(scene, full):
+    before = {path: path.stat().st_mtime_ns for path in full[0].rglob("*")}
+    assert "never overwritten" in refusal("run", scene / "rig.yaml", "--out", full[0])
+    assert {path: path.stat().st_mtime_ns for path in full[0].rglob("*")} == before
+
+
+def test_help_imports_nothing_heavy():
+    program = "import sys, tools.cli; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numpy", "numba", "zmq", "cv2", "av", "pydantic"} & set(modules)
+    assert "replay" in wingstream("--help").stdout
+
+
+def test_one_uncalibrated_camera_gives_tracks_and_wingbeats_into_a_new_folder(scene, full, tmp_path):
+    wingstream("run", scene / "cam2.tif", "--fps", 131.5)
+    (recording,) = tmp_path.glob("wingstream-*")
+    tables = exported(recording)
+    assert rows(tables / "tracks2d.csv") == [row for row in rows(full[1] / "tracks2d.csv") if row["camera"] == "cam2"]
+    assert sum(bool(row["wingbeat_hz"]) for row in rows(tables / "tracks2d.csv")) > 500
+    assert rows(tables / "tracks3d.csv") == []
+
+
+def test_a_short_file_does_not_hold_up_the_others(scene, tmp_path):
+    tifffile.imwrite("cam3.tif", tifffile.imread(scene / "cam3.tif", key=range(10)))
+    wingstream("run", scene / "rig.yaml", "--set", "cameras.2.file=cam3.tif", "--out", "out")
+    tables = exported(tmp_path / "out")
+    assert [camera["frames"] for camera in summary(tables)["cameras"].values()] == [197, 197, 10]
+    assert rows(tables / "tracks3d.csv")[-1]["frame"] == "196"
+
+
+def test_info_describes_footage(scene):
+    facts, first = (
+        json.loads(wingstream("info", scene / "cam1.tif", "--json").stdout),
+        tifffile.imread(scene / "cam1.tif", key=0),
+    )
+    assert [facts[key] for key in ("frames", "width", "height", "fps", "max")] == [197, 512, 288, None, first.max()]
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    assert [text_cell(text) for text in ("cam1", "=1+1", 'a,"b"')] == ["cam1", "'=1+1", '"a,""b"""']
+
+
+def test_the_shipped_rigs_load_and_every_setting_is_documented():
+    assert all(resolve_settings(Request([path])).cameras for path in (CONFIGS / "rigs").glob("*.yaml"))
+    names, manual = setting_names(Settings), (ROOT / "docs/settings.md").read_text()
+    leaves = [name for name in names if not any(other.startswith(name + ".") for other in names)]
+    assert [name for name in leaves if f"`{name}`" not in manual] == []
