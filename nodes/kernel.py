@@ -12,7 +12,11 @@ from stream.control import private_folder
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array, as a kernel sees it
 # Everything that lets LLVM vectorize, but not the promise of no NaN: NaN means "unknown" here.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"}}
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
+}
 
 
 def kernel(function: Function) -> Function:
@@ -26,7 +30,8 @@ def kernel(function: Function) -> Function:
 
 def leaf(function: Function) -> Function:
     """A kernel that allocates nothing, and so can do without counting references to each slice that it takes."""
-    return cast(Function, numba.njit(**(_OPTIONS | {"_nrt": False}))(function))
+    options: dict[str, Any] = {**_OPTIONS, "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ COSINES, SINES = np.cos(_ANGLES).astype(np.float32), np.sin(_ANGLES).astype(np.f
 _SEEN = [("slot", "i8"), ("serial", "i8"), ("frame", "i8"), ("signal", "f4", 3), ("weight", "f4")]
 _SETTLED = [("slot", "i8"), ("track", "i8"), ("wingbeat_hz", "f4"), ("wingbeat_confidence", "f4")]
 SEEN_2D = np.dtype(_SEEN)
-SETTLED_2D = np.dtype([*_SETTLED, ("xy", "f8", 2), ("area", "f8")])
+SETTLED_2D = np.dtype([*_SETTLED, ("wing_signal", "f4", 2), ("xy", "f8", 2), ("area", "f8")])
 SEEN_3D = np.dtype([*_SEEN, ("xyz", "f8", 3), ("velocity", "f8", 3), ("wingbeat_hz", "f8")])
 SETTLED_3D = np.dtype(
     [
@@ -23,5 +23,7 @@ SETTLED_3D = np.dtype(
         ("acceleration", "f8", 3),
         ("views", "i4"),
         ("residual_px", "f4"),
+        ("wing_signal", "f4", 3),
+        ("padding", "f4"),
     ]
 )

@@ -1,17 +1,24 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from stream.rig import Rig, Section
+from stream.errors import suggestion
+from stream.rig import Name, Rig, Section
 
+MAX_SHAPES = 64  # lines, planes or regions
 Level = Literal["results", "patches", "full"]
 
 
 class AcquireSettings(Section):
     buffer_s: float = Field(default=0.6, gt=0, le=60)
     timeout_s: float = Field(default=0.25, gt=0, le=60)
+
+
+class Region(Section):
+    camera: str
+    box: tuple[float, float, float, float]  # two opposite corners
 
 
 class SegmentSettings(Section):
@@ -21,6 +28,7 @@ class SegmentSettings(Section):
     noise_floor: float = Field(default=0.5, gt=0, le=65535)
     min_area_px: int = Field(default=3, ge=1, le=1 << 24)
     memory_s: float = Field(default=2.0, gt=0)
+    ignore: list[Region] = Field(default=[], max_length=MAX_SHAPES)
 
 
 class TrackSettings(Section):
@@ -34,6 +42,46 @@ class WingbeatSettings(Section):
 
 
 class PoseSettings(Section):
+    enabled: bool = True
+
+
+class Line(Section):
+    """Out is to the right of the picture for a line drawn downwards, and up for one drawn rightwards."""
+
+    name: Name
+    camera: str
+    start: tuple[float, float]
+    end: tuple[float, float]
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        if self.start == self.end:
+            raise ValueError("a line's two ends must differ")
+        return self
+
+
+class Plane(Section):
+    """Out is the way of the normal."""
+
+    name: Name
+    point: tuple[float, float, float]
+    normal: tuple[float, float, float]
+
+    @model_validator(mode="after")
+    def _has_direction(self) -> Self:
+        if not any(self.normal):
+            raise ValueError("a plane's normal cannot be zero")
+        return self
+
+
+class CountSettings(Section):
+    lines: list[Line] = Field(default=[], max_length=MAX_SHAPES)
+    planes: list[Plane] = Field(default=[], max_length=MAX_SHAPES)
+    hysteresis_px: float = Field(default=4.0, ge=0)
+    hysteresis_m: float = Field(default=0.05, ge=0)
+
+
+class MonitorSettings(Section):
     enabled: bool = True
 
 
@@ -63,5 +111,20 @@ class Settings(Rig):
     track: TrackSettings = TrackSettings()
     wingbeat: WingbeatSettings = WingbeatSettings()
     pose: PoseSettings = PoseSettings()
+    count: CountSettings = CountSettings()
+    monitor: MonitorSettings = MonitorSettings()
     record: RecordSettings = RecordSettings()
     scene: SceneSettings = SceneSettings()
+
+    @model_validator(mode="after")
+    def _shapes_fit_the_rig(self) -> Self:
+        cameras = [camera.name for camera in self.cameras]
+        for camera in [line.camera for line in self.count.lines] + [region.camera for region in self.segment.ignore]:
+            if camera not in cameras:
+                raise ValueError(
+                    f"a line or region is in '{camera}', which is no camera; {suggestion(camera, cameras)}"
+                )
+        names = [line.name for line in self.count.lines] + [plane.name for plane in self.count.planes]
+        if len(set(names)) < len(names):
+            raise ValueError("two lines or planes have the same name; rename one")
+        return self

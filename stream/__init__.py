@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stream.client import subscribe
     from stream.errors import InputError
-    from stream.messages import Custom, Detections, Event, Frame, Poses, Positions, Stamp, Tracks2D
+    from stream.messages import Crossings, Custom, Detections, Event, Frame, Poses, Positions, Stamp, Tracks2D
     from stream.node import Context, Node
     from stream.recording.reader import Recording, open_recording
 
 __all__ = [
     "Context",
+    "Crossings",
     "Custom",
     "Detections",
     "Event",

@@ -110,6 +110,7 @@ class Paths3D(Message):
 
     host_ns: int
     published_frame: int
+    cameras: int
     seen: Array
     outline: Array  # (seen, cameras, 16)
     clarity: Array  # (seen, cameras)
@@ -131,6 +132,7 @@ class Tracks2D(Message):
     area: Array  # (n,) pixels; NaN while hidden
     wingbeat_hz: Array
     wingbeat_confidence: Array  # 0 to 1
+    wing_signal: Array  # (n, 2) from the body to the middle of the silhouette, in body sizes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,6 +151,7 @@ class Poses(Message):
 
     host_ns: int  # when the frame arrived
     published_frame: int
+    cameras: int  # that delivered this frame
     track: Array  # (n,)
     xyz: Array  # (n, 3) m
     velocity: Array  # (n, 3) m/s
@@ -156,12 +159,54 @@ class Poses(Message):
     residual_px: Array
     wingbeat_hz: Array
     wingbeat_confidence: Array
+    wing_signal: Array  # (n, 3) as in Tracks2D, along the world's axes
     quaternion: Array  # (n, 4) w, x, y, z: turns the body (x forward, y left, z up) into the world
     elbow_deg: Array  # the arm above the body's plane
     wrist_deg: Array  # the hand above the arm's plane
     span_m: Array
     landmark_names: list[str]
     landmarks: Array  # (n, landmarks, 3) in the world
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crossings(Message):
+    """The tracks that have just crossed a line or a plane. There is a message now and then even if none has."""
+
+    line: str
+    track: Array  # (n,)
+    direction: Array  # (n,) 1 for out, -1 for in
+    observed_frames: int  # in which the line was watched, since its last message
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preview(Message):
+    """A small picture for the monitor, with the frame's patches as in `Detections`."""
+
+    picture: Array
+    factor: int  # by which it was shrunk
+    boxes: Array
+    pixels: Array
+    contrast: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watch(Message):
+    """Whether anybody is looking at the monitor."""
+
+    on: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change(Message):
+    """A setting has a new value in this camera, from this frame on."""
+
+    key: str
+    value: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeRequest(Change):
+    """Asks each camera's source to put a `Change` ahead of its next frame."""
 
 
 @dataclass(frozen=True, kw_only=True)

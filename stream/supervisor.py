@@ -101,7 +101,9 @@ class Supervisor:
         """Gives a message, dated now unless it has a date, to every node that takes its topic."""
         if not message.frame:
             fps = self.graph.run.get("fps", 1.0)
-            frame = self._frame + round(fps * min(time.monotonic() - self._frame_heard, 1.0) * self.graph.live * bool(self._frame))
+            frame = self._frame + round(
+                fps * min(time.monotonic() - self._frame_heard, 1.0) * self.graph.live * bool(self._frame)
+            )
             message = dataclasses.replace(message, frame=frame, time_s=frame / fps)
         packet = Packet.of(message)
         for child in self._children.values():

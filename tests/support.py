@@ -19,7 +19,7 @@ DATA = Path(os.environ.get("WINGSTREAM_TEST_DATA", ROOT.parent / "shared" / "dat
 COMMAND = str(Path(sys.executable).parent / "wingstream")
 PRODUCER = str(Path(genicam.__file__).parent / "viky.cti")
 PATIENCE_S = 300  # The first test to need a kernel compiles it.
-TABLES = ("tracks2d.csv", "tracks3d.csv")
+TABLES = ("tracks2d.csv", "tracks3d.csv", "crossings.csv")
 
 
 def data(name):

@@ -11,32 +11,35 @@ from stream.graph import Graph, NodeSpec
 BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
 
 
-def assemble(run: dict[str, Any], out: Path, rig_folder: Path | None = None) -> Graph:
+def assemble(
+    run: dict[str, Any], out: Path, rig_folder: Path | None = None, monitor: dict[str, Any] | None = None
+) -> Graph:
     """A replay's level says which stages are left to run. Users' nodes are sought in `rig_folder`, and here."""
     replay = run.get("replay")
     settings, level = Settings.model_validate(run["rig"]), replay["level"] if replay else "full"
     folder = {"folder": str(out.absolute())}
     nodes = []
     for index, spec in enumerate(settings.cameras):
-        path, own = ("replay.ReplaySource", replay) if replay else _source(run, settings, index)
-        stages = [("acquire", path, own)]
+        stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else _source(run, settings, index)}
         if level == "full":
-            stages += [("segment", "node.Segment", {})]
+            stages["segment"] = "segment.node.Segment", {}
         if level != "results":
-            stages += [
-                ("track2d", "node2d.Track2D", {}),
-                ("wingbeat2d", "node.Wingbeat2D", {}),
-                ("record", "pixels.PixelRecorder", folder),
-            ]
-        for stage, path, own in stages:
-            package = stage.removesuffix("2d")
-            nodes.append(
-                NodeSpec(f"{stage}:{spec.name}", f"nodes.{package}.{path}", f"camera:{spec.name}", spec.name, own)
-            )
+            stages["track2d"], stages["wingbeat2d"] = ("track.node2d.Track2D", {}), ("wingbeat.node.Wingbeat2D", {})
+            stages["record"] = "record.pixels.PixelRecorder", folder
+            stages |= {"preview": ("monitor.preview.Previewer", {})} if monitor else {}
+        stages["count"] = "count.node.CountLines", {}
+        for stage, (path, own) in stages.items():
+            nodes.append(NodeSpec(f"{stage}:{spec.name}", f"nodes.{path}", f"camera:{spec.name}", spec.name, own))
     if len(run["calibration"]) > 1 and replay and level == "results":
         nodes.append(NodeSpec("acquire", "nodes.acquire.replay.ResultsSource", "tracking", settings=replay))
     elif len(run["calibration"]) > 1:
         nodes += _stages_3d(run["live"])
+    if settings.count.planes:
+        nodes.append(NodeSpec("count", "nodes.count.node.CountPlanes", nodes[-1].process, nice=nodes[-1].nice))
+    if monitor:
+        nodes.append(
+            NodeSpec("monitor", "nodes.monitor.node.Monitor", "monitor", settings=monitor, nice=2 * BACKGROUND)
+        )
     nodes += [NodeSpec(node.name, node.path, node.name, node.camera, node.settings) for node in settings.nodes]
     nodes += [
         NodeSpec("publish", "stream.publisher.Publisher", "output"),
@@ -55,8 +58,8 @@ def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, d
     if spec.file:  # Files of unequal length would slip against each other with every loop.
         counts = [camera["frames"] for camera in run["cameras"] if camera["frames"]]
         length = min(counts) if counts and run["loops"] > 1 else None
-        return "playback.FileSource", {"loops": run["loops"], "loop_frames": length}
-    return "live.CameraSource" if spec.genicam else "playback.SimulatedSource", {}
+        return "acquire.playback.FileSource", {"loops": run["loops"], "loop_frames": length}
+    return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource", {}
 
 
 def _stages_3d(live: bool) -> list[NodeSpec]:

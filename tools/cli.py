@@ -30,6 +30,7 @@ class Switch(StrEnum):
 
 class Format(StrEnum):
     csv = "csv"
+    mp4 = "mp4"
 
 
 Fps = Annotated[float | None, Option(help="The frame rate, where the source does not state it or states it wrongly.")]
@@ -44,6 +45,8 @@ Out = Annotated[Path | None, Option(help="The folder for the recording; by defau
 Level = Annotated[str | None, Option(metavar="results|patches|full", help="How much to keep; results by default.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A recording.")]
 To = Annotated[str | None, Option(metavar="ADDRESS", help="The run's address, if several are going.")]
+Lines = Annotated[list[str] | None, Option("--line", metavar="CAMERA:X1,Y1,X2,Y2", help="Count across this line.")]
+Monitor = Annotated[str | None, Option(metavar="HOST:PORT", help="Open the monitor to a phone, behind a token.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -53,6 +56,7 @@ def demo(
     out: Out = None,
     record: Level = None,
     assignments: Sets = None,
+    monitor: Monitor = None,
 ) -> None:
     """Track a simulated emergence, live."""
     from nodes.shipped import CONFIGS
@@ -63,6 +67,7 @@ def demo(
         assignments=[length, *(assignments or [])],
         out=out,
         record=record,
+        monitor=monitor,
         realtime=True,
     )
 
@@ -83,13 +88,17 @@ def run(
     realtime: Annotated[bool, Option("--realtime", help="Pace files like cameras, with the live discipline.")] = False,
     loop: Annotated[int, Option(min=1, help="Play the files this many times, as one stream.")] = 1,
     meta: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Site, observer, weather and so on.")] = None,
+    lines: Lines = None,
+    monitor: Monitor = None,
 ) -> None:
     """Track animals from cameras or files."""
     from tools.launch import launch
     from tools.plan import Request, describe_run, resolve_settings
 
-    request = Request(sources, fps, species, calibration, pixels, lens, record, assignments or [], meta or [])
-    launch(describe_run(resolve_settings(request), realtime, loop), out, sources[0].parent)
+    request = Request(
+        sources, fps, species, calibration, pixels, lens, record, assignments or [], meta or [], lines or []
+    )
+    launch(describe_run(resolve_settings(request), realtime, loop), out, sources[0].parent, monitor)
 
 
 @app.command()
@@ -100,6 +109,8 @@ def replay(
     speed: Annotated[float | None, Option(min=0.001, help="Times real time; by default as fast as it can.")] = None,
     from_s: Annotated[float, Option("--from", min=0, help="Seconds from the recording's start.")] = 0.0,
     until_s: Annotated[float | None, Option("--until", help="Seconds from the recording's start.")] = None,
+    lines: Lines = None,
+    monitor: Monitor = None,
 ) -> None:
     """Run a recording through the graph again."""
     from tools.launch import launch, new_folder
@@ -108,7 +119,7 @@ def replay(
     recording, out = _open(folder), out or new_folder()
     if folder.resolve() in out.resolve().parents:
         raise InputError(f"{out} lies inside {folder}, which a replay never changes; give an --out elsewhere")
-    launch(plan_replay(recording, speed, from_s, until_s, assignments or []), out)
+    launch(plan_replay(recording, speed, from_s, until_s, assignments or [], lines or []), out, monitor_at=monitor)
 
 
 @app.command()
@@ -117,14 +128,26 @@ def export(
     to: Annotated[Path, Option(metavar="FOLDER", help="Where the tables go.")],
     kind: Annotated[Format, Option("--format")] = Format.csv,
 ) -> None:
-    """Write a recording's results as tables."""
-    from tools.export import export_csv
+    """Write a recording's results as tables, or draw them on its pictures."""
+    recording = _open(folder)
+    if kind is Format.mp4:
+        from tools.movie import export_mp4 as write
+    else:
+        from tools.export import export_csv as write
+    _conclude(recording, write(recording, to))
+
+
+@app.command()
+def report(folder: Folder, to: Annotated[Path, Option(metavar="FILE.html")]) -> None:
+    """Write a recording's counts, figures and notes as one printable page."""
+    from tools.export import write_whole
+    from tools.report.page import Page
 
     recording = _open(folder)
-    written = export_csv(recording, to)
-    for problem in recording.problems:
-        _warn(f"{folder}/{problem}")
-    print("\n".join(map(str, written)))
+    if to.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{to}: the report is a web page; give a name that ends in .html")
+    write_whole(to, Page(recording).parts())
+    _conclude(recording, [to])
 
 
 @app.command()
@@ -232,6 +255,12 @@ def _open(folder: Path) -> "Recording":
     if recording.cut:
         _warn(f"{folder} was cut: its run did not finish it. Everything that is whole is used.")
     return recording
+
+
+def _conclude(recording: "Recording", written: list[Path]) -> None:
+    for problem in recording.problems:
+        _warn(f"{recording.folder}/{problem}")
+    print("\n".join(map(str, written)))
 
 
 def _warn(text: str) -> None:

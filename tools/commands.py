@@ -2,21 +2,26 @@
 
 from typing import Any
 
-from stream.errors import InputError
-from stream.messages import Capture, Event, Message
+from nodes.settings import Settings
+from stream.errors import InputError, suggestion
+from stream.messages import Capture, ChangeRequest, Event, Message, Watch
+from stream.rig import validate
 from stream.supervisor import Commands
 
 MAX_NOTE_CHARACTERS = 10_000
+CHANGEABLE = {"segment.seed_sigma": "Threshold", "segment.ignore": "Ignored regions", "count.lines": "Counting lines"}
 
 
 def control_commands(run: dict[str, Any]) -> Commands:
+    has_frames = run.get("replay", {}).get("level", "full") == "full"
+
     def note(text: str) -> list[Message]:
         if not isinstance(text, str) or not text.strip() or len(text) > MAX_NOTE_CHARACTERS:
             raise InputError(f"a note needs some text, of at most {MAX_NOTE_CHARACTERS} characters")
         return [Event(kind="note", text=text)]
 
     def record(on: bool) -> list[Message]:
-        if run.get("replay", {}).get("level", "full") != "full":
+        if not has_frames:
             raise InputError("this replay has no full frames to record")
         return [Capture(on=bool(on))]
 
@@ -24,4 +29,18 @@ def control_commands(run: dict[str, Any]) -> Commands:
         frame = max(int(first), 1)
         return [Capture(frame=frame, time_s=frame / run["fps"], on=True, last_frame=int(last))]
 
-    return {"note": note, "record": record, "trigger": trigger}
+    def watch(on: bool) -> list[Message]:
+        return [Watch(on=bool(on))]
+
+    def change(key: str, value: Any) -> list[Message]:
+        section, _, name = key.partition(".")
+        if key not in CHANGEABLE:
+            raise InputError(f"{key} cannot change during a run; {suggestion(key, CHANGEABLE)}")
+        if section == "segment" and not has_frames:
+            raise InputError("this replay has no full frames, which segmentation needs")
+        settings = validate(Settings, {**run["rig"], section: {**run["rig"][section], name: value}}, "change")
+        checked = settings.model_dump(mode="json")[section][name]
+        shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
+        return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]
+
+    return {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}

@@ -1,5 +1,6 @@
 """Writes a recording's results as CSV tables, a frame at a time."""
 
+import contextlib
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from nodes.body.species import Species
 from stream.errors import InputError
-from stream.messages import Array, Poses, Tracks2D
+from stream.messages import Array, Crossings, Poses, Tracks2D
 from stream.recording.reader import Recording
 from tools.summary import summarize
 
@@ -68,13 +69,19 @@ def _lines_3d(messages: Iterable[Poses], landmarks: list[str]) -> Iterator[str]:
         )
 
 
-def write_whole(path: Path, pieces: Iterable[str]) -> None:
-    """The file appears only once it is complete."""
+def _lines_crossings(messages: Iterable[Crossings]) -> Iterator[str]:
+    yield "frame,time_s,line,track,direction\n"
+    for m in messages:
+        yield _lines(f"{m.frame},{m.time_s:.6f},{text_cell(m.line)},", "%d,%d", m.track, m.direction)
+
+
+@contextlib.contextmanager
+def appearing_whole(path: Path) -> Iterator[Path]:
+    """Gives a file to write, which becomes `path` only once it is complete."""
     partial = path.with_name(path.name + ".partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(pieces)
+        yield partial
         partial.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); give another --to") from None
@@ -83,11 +90,17 @@ def write_whole(path: Path, pieces: Iterable[str]) -> None:
             partial.unlink()
 
 
+def write_whole(path: Path, pieces: Iterable[str]) -> None:
+    with appearing_whole(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)
+
+
 def export_csv(recording: Recording, folder: Path) -> list[Path]:
     landmarks = list(Species.model_validate(recording.run["species"]).landmark_points)
     tables = {
         "tracks2d.csv": _lines_2d(recording.messages("tracks2d")),
         "tracks3d.csv": _lines_3d(recording.messages("poses"), landmarks),
+        "crossings.csv": _lines_crossings(recording.messages("crossings")),
     }
     for name, lines in tables.items():
         write_whole(folder / name, lines)

@@ -72,6 +72,7 @@ def as_text(facts: dict[str, Any]) -> str:
         f"Species   {facts['species']['name']}",
         f"Tracks    {facts['tracks2d']} in 2D, {facts['tracks3d']} in 3D"
         + " (no calibration)" * (not facts["calibration"]),
+        *(f"Count     {name}: {c['out']} out, {c['in']} in, net {c['net']}" for name, c in facts["counts"].items()),
         *(f"Meta      {key}: {value}" for key, value in facts["meta"].items()),
         *(_camera_line(camera) for camera in facts["cameras"].values()),
         *(f"Problem   {problem}" for problem in facts["problems"]),

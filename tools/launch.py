@@ -14,6 +14,7 @@ from stream.supervisor import Supervisor
 from tools.assemble import assemble
 from tools.commands import control_commands
 from tools.disk import forecast
+from tools.links import monitor_order
 from tools.terminal import Terminal
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -25,10 +26,14 @@ def new_folder() -> Path:
     return next(path for n in itertools.count(1) if not (path := Path(stem if n == 1 else f"{stem}-{n}")).exists())
 
 
-def launch(run: dict[str, Any], out: Path | None, rig_folder: Path | None = None) -> None:
+def launch(
+    run: dict[str, Any], out: Path | None, rig_folder: Path | None = None, monitor_at: str | None = None
+) -> None:
     out = out or new_folder()
-    graph, existed = assemble(run, out, rig_folder), out.exists()
-    with Terminal(run) as terminal:
+    paced = bool(run["live"] or run.get("replay", {}).get("speed"))
+    monitor = monitor_order(monitor_at, by_default=paced and run["rig"]["monitor"]["enabled"])
+    graph, existed = assemble(run, out, rig_folder, monitor), out.exists()
+    with Terminal(run, monitor) as terminal:
         expected = forecast(run, out)
         layout.create(out, run)
         try:

@@ -1,6 +1,7 @@
 """From what the user asked for to the description of a run, with every input checked before anything starts."""
 
 import importlib.metadata
+import itertools
 import platform
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -35,6 +36,7 @@ class Request:
     record: str | None = None
     assignments: list[str] = field(default_factory=list)
     meta: list[str] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
 
 
 def is_rig_file(path: Path) -> bool:
@@ -73,6 +75,35 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
     content["meta"] = {**content.get("meta", {}), **dict(split_pair(pair, "--meta") for pair in request.meta)}
     for pair in request.assignments:
         assign(content, pair)
+    add_lines(content, request.lines)
+
+
+def add_lines(content: dict[str, Any], flags: list[str]) -> None:
+    """Adds each `--line` to the rig's own, named line1, line2 and so on."""
+    for flag in flags:
+        camera, _, numbers = flag.rpartition(":")
+        try:
+            x1, y1, x2, y2 = map(float, numbers.split(","))
+            lines = content.setdefault("count", {}).setdefault("lines", [])
+            name = next(f"line{n}" for n in itertools.count(1) if f"line{n}" not in [line["name"] for line in lines])
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(
+                f"--line {flag}: expected CAMERA:X1,Y1,X2,Y2, in pixels, such as cam1:512,0,512,1023"
+            ) from None
+        lines.append({"name": name, "camera": camera, "start": [x1, y1], "end": [x2, y2]})
+
+
+def check_counting(settings: Settings, cameras: list[dict[str, Any]], calibrated: bool) -> None:
+    if settings.count.planes and not calibrated:
+        raise InputError("count.planes: a plane needs two or more calibrated cameras; use --line in one picture")
+    for line in settings.count.lines:
+        camera = next(camera for camera in cameras if camera["name"] == line.camera)
+        spans = zip(line.start, line.end, (camera["width"], camera["height"]), strict=True)
+        if any(max(a, b) < 0 or min(a, b) >= size for a, b, size in spans):
+            raise InputError(
+                f"line '{line.name}' lies outside the picture of {line.camera}, which is "
+                f"{camera['width']} x {camera['height']}; give its ends in pixels"
+            )
 
 
 def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, Any]:
@@ -85,6 +116,7 @@ def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, An
     if loops > 1 and not all(spec.file for spec in settings.cameras):
         raise InputError("--loop plays files again, but the rig has other sources; leave it out")
     calibration = calibrate(settings, species, cameras)
+    check_counting(settings, cameras, len(calibration) > 1)
     return {
         **provenance(),
         "live": live or any(spec.genicam for spec in settings.cameras),

@@ -10,7 +10,8 @@ from nodes.settings import Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
 from stream.rig import anchor_paths, assign, validate
-from tools.plan import calibrate, provenance
+from tools.commands import CHANGEABLE
+from tools.plan import add_lines, calibrate, check_counting, provenance
 
 LEVELS = ("results", "patches", "full")
 # The least that a recording must hold for a section's settings to have an effect.
@@ -33,7 +34,12 @@ def level_changes(recording: Recording) -> list[tuple[float, str]]:
 
 
 def plan_replay(
-    recording: Recording, speed: float | None, from_s: float, until_s: float | None, assignments: list[str]
+    recording: Recording,
+    speed: float | None,
+    from_s: float,
+    until_s: float | None,
+    assignments: list[str],
+    lines: list[str],
 ) -> dict[str, Any]:
     """The description of the new run. Its "replay" is the order for the sources."""
     if until_s is not None and until_s <= from_s:
@@ -48,7 +54,9 @@ def plan_replay(
     level = min((s[2] for s in spans if s[0] < (until_s or math.inf) and s[1] > from_s), key=LEVELS.index)
     content = copy.deepcopy(recording.run["rig"])
     content["record"], content["nodes"], content["processes"] = {}, [], {}  # A recording never makes us run its code.
-    sections = {assign(content, pair).partition(".")[0]: pair for pair in assignments}
+    keys = {assign(content, pair): pair for pair in assignments}
+    sections = {key.partition(".")[0]: pair for key, pair in keys.items()}
+    add_lines(content, lines)
     settings = validate(Settings, content, "command line")
     anchor_paths(settings, Path.cwd())
     for section, pair in sections.items():
@@ -57,9 +65,11 @@ def plan_replay(
         raise InputError(f"--set record.level: {recording.folder} holds only {level}; record that or less")
     if level == "full" and len(changes) > 1 and changes[0][1] != "results" and not _needs_frames(sections, settings):
         level = "patches"  # They carry the background that was learnt before the frames were switched on.
+    overriding = [*keys, *["count.lines"] * bool(lines)]  # These replace what was changed during the run.
     order = {
         "folder": str(recording.folder.absolute()),
         "level": level,
+        "overridden": [key for key in CHANGEABLE if any(key.startswith(k) or k.startswith(key) for k in overriding)],
         "speed": speed,
         "from_s": from_s,
         "until_s": until_s,
@@ -106,4 +116,5 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
     if "calibration" in changed:
         species = load_species(settings.species)
         run["calibration"] = [camera.as_dict() for camera in calibrate(settings, species, run["cameras"])]
+    check_counting(settings, run["cameras"], len(run["calibration"]) > 1)
     return run

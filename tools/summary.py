@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nodes.totals import Totals
 from stream.messages import Event
 from stream.recording.reader import Recording
 
@@ -79,6 +80,9 @@ def summarize(recording: Recording) -> dict[str, Any]:
             latency.add(recorded_ns - message.host_ns)
             if topic == "poses":
                 counter.add(message.frame, message.track.tolist())
+    totals = Totals(run["fps"])
+    for crossings in recording.messages("crossings"):
+        totals.add(crossings)
     lost: Counter[str] = Counter()
     for event in events:
         lost.update(event.data["messages"] if event.kind == "overflow" else {})
@@ -94,9 +98,11 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "cameras": cameras,
         "tracks2d": sum(c["tracks"] for c in cameras.values()),
         "tracks3d": counter.tracks,
+        "counts": {name: line.totals() for name, line in totals.items()},
         "latency_ms": {topic: latency.percentiles_ms() for topic, latency in latencies.items()},
         "messages_lost": dict(lost),
         "events": [vars(event) for event in listed],
+        "changes": [vars(change) for change in recording.messages("changes")],
         "meta": run["rig"]["meta"],
         "settings": run["rig"],
     }

@@ -1,10 +1,12 @@
 """What a run shows in the terminal: a progress bar on files, a status table when live, and every event."""
 
 import contextlib
+import io
 import math
 from pathlib import Path
 from typing import Any, Self
 
+import segno
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -12,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from stream.messages import Event, Message, Status
+from tools.links import links
 from tools.wording import duration, plain
 
 LINE_EVERY_S = 5.0  # when the output is not a terminal
@@ -34,6 +37,7 @@ def headline(status: dict[str, Any]) -> str:
         parts.append(f"{nodes['track3d']['in_view']} in 3D")
     if status["live"] and "positions" in (latency := nodes.get("publish", {}).get("latency_ms", {})):
         parts.append(f"latency {latency['positions']:.1f} ms")
+    parts += [f"{name} net {net}" for node in nodes.values() for name, net in node.get("net", {}).items()]
     if status["shed"]:
         parts.append(f"leaving out {', '.join(status['shed'])}")
     if left_s := nodes.get("record", {}).get("left_s"):
@@ -70,7 +74,8 @@ def print_status(status: dict[str, Any]) -> None:
 
 
 class Terminal:
-    def __init__(self, run: dict[str, Any]) -> None:
+    def __init__(self, run: dict[str, Any], monitor: dict[str, Any] | None) -> None:
+        self._monitor = monitor  # until its address has been printed
         self._run, self._console = run, Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         counts = [camera["frames"] for camera in run["cameras"]]
         total = run["replay"]["frames"] if "replay" in run else None if None in counts else max(counts) * run["loops"]
@@ -107,15 +112,29 @@ class Terminal:
         cameras = cameras_of(status)
         frames, dropped = max((c["frames"] for c in cameras), default=0), sum(c["dropped"] for c in cameras)
         if frames:
+            nets = [(name, net) for node in status["nodes"].values() for name, net in node.get("net", {}).items()]
+            counts = "".join(f"Net count across {name}: {net}. " for name, net in nets)
             speed = frames / self._run["fps"] / status["elapsed_s"]
             self.say(
-                f"{frames} frames, {dropped} dropped, at {speed:.2f} times real time. "
+                f"{frames} frames, {dropped} dropped, at {speed:.2f} times real time. {counts}"
                 f"Next: wingstream export {out} --to FOLDER"
             )
         else:
             self.say("Stopped before the first frame.")
 
+    def _show_links(self, monitor: dict[str, Any], port: int) -> None:
+        addresses = links(monitor, port)
+        for address in addresses:
+            self.say(f"Monitor: {address}", "bold")
+        if monitor["token"]:
+            code = io.StringIO()
+            segno.make(addresses[0], micro=False).terminal(code, compact=True)
+            self._console.print(code.getvalue(), style="white on black")
+
     def _show_status(self, status: dict[str, Any]) -> None:
+        if self._monitor and "monitor" in status["nodes"]:
+            monitor, self._monitor = self._monitor, None
+            self._show_links(monitor, status["nodes"]["monitor"]["port"])
         self._progress.update(self._task, completed=max((c["frames"] for c in cameras_of(status)), default=0))
         if self._console.is_terminal:
             running = status_table(status) if status["live"] else self._progress

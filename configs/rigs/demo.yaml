@@ -8,3 +8,5 @@ cameras:
   - {name: right, simulated: true}
 scene: {kind: column, in_view: 16, seed: 1, width: 640, height: 400, seconds: 30}
 meta: {site: A simulated cave}
+count:
+  lines: [{name: exit, camera: middle, start: [320, 0], end: [320, 399]}]

@@ -21,6 +21,10 @@ calibration:                  # leave it out for 2D tracks only
   pixels: dltdv8              # where the calibrating tool puts pixel (0, 0): opencv, dltdv8, dltdv7 or argus
   # lens: profile.txt
 
+count:                        # lines can also be drawn in the monitor
+  lines:
+    - {name: exit, camera: middle, start: [512, 0], end: [512, 1023]}    # out is rightwards
+
 record:
   level: patches              # results, patches or full
 

@@ -50,15 +50,17 @@ class Player:
 
 
 class ReplaySource(Source):
-    """One camera's frames, detections or results. Each recorded time-out goes out ahead of its frame."""
+    """One camera's frames, detections or results. Each recorded time-out or change goes out ahead of its frame."""
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
         topics = TOPICS_BY_LEVEL[context.settings["level"]]
-        self.outputs = (*topics, "stamps", "timeouts")
+        self.outputs = (*topics, "stamps", "timeouts", "changes")
         self._player = Player(context, services, ("stamps", *topics))
-        timeouts = self._player.recording.messages("timeouts", camera=self.camera)
-        self._inputs = deque(timeout for timeout in timeouts if timeout.last_frame != FOR_EVER)
+        recorded = self._player.recording.messages
+        timeouts = [timeout for timeout in recorded("timeouts", camera=self.camera) if timeout.last_frame != FOR_EVER]
+        changes = [c for c in recorded("changes", camera=self.camera) if c.key not in context.settings["overridden"]]
+        self._inputs = deque(sorted(timeouts + changes, key=lambda message: message.frame))
 
     def wait_s(self) -> float:
         return self._player.wait_s(self.start_ns)

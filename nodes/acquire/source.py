@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from nodes.run import Run
-from stream.messages import Array, Event, Frame, Message, Stamp, Timeout
+from stream.messages import Array, Change, ChangeRequest, Event, Frame, Message, Stamp, Timeout
 from stream.node import Context, Device, Services
 
 FOR_EVER = 1 << 62
@@ -13,7 +13,8 @@ TELL_DROPS_EVERY_S = 2.0
 
 class Source(Device):
     is_source = True
-    outputs: tuple[str, ...] = ("frames", "stamps", "timeouts")
+    inputs = ("requests",)
+    outputs: tuple[str, ...] = ("frames", "stamps", "timeouts", "changes")
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
@@ -27,6 +28,10 @@ class Source(Device):
     def start(self, start_ns: int) -> None:
         self.start_ns = start_ns
 
+    def process(self, request: ChangeRequest) -> Iterator[Message]:
+        """A change travels with the frames, so it takes effect at a known one, in the run and in its replay."""
+        yield Change(**self.when(self.frame + 1), key=request.key, value=request.value)
+
     def status(self) -> dict[str, Any]:
         return {
             "camera": self.camera,
@@ -34,6 +39,7 @@ class Source(Device):
             "frames": self._processed,
             "dropped": self._dropped,
             "behind_s": self._behind_s,
+            "at_s": (self.services.now_ns() - self.start_ns) / 1e9,
         }
 
     def when(self, frame: int) -> dict[str, Any]:

@@ -63,7 +63,8 @@ class Pose(Node):
                 span_m=values[:, 6],
                 landmark_names=self._landmark_names,
                 landmarks=landmarks,
-                cameras=beats.cameras, **copied,
+                cameras=beats.cameras,
+                **copied,
             )
 
     def _conclude(self, rows: Array, frame: int) -> tuple[Array, Array]:

@@ -57,7 +57,10 @@ class ResultsRecorder(Device):
         self._spool.close()
 
     def status(self) -> dict[str, Any]:
-        figures: dict[str, Any] = {"written_mb": self._spool.written_bytes / 1e6, "failing": self.services.now_ns() / 1e9 < self._next_telling_s + 1}
+        figures: dict[str, Any] = {
+            "written_mb": self._spool.written_bytes / 1e6,
+            "failing": self.services.now_ns() / 1e9 < self._next_telling_s + 1,
+        }
         if self._free:
             (first_s, first), (last_s, last) = self._free[0], self._free[-1]
             figures |= {

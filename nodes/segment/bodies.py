@@ -44,7 +44,11 @@ def _unpack(contrast: Array, start: int, width: int, height: int, warmth: Array,
     for i in range(2 * stride, stride * (height + 2), LANES):
         inside = where_above(load(warmth, i), edge, 1, 0)
         area = area + inside
-        rim = rim + where_above(load(warmth, i - 1), edge, 0, inside) + where_above(load(warmth, i - stride), edge, 0, inside)
+        rim = (
+            rim
+            + where_above(load(warmth, i - 1), edge, 0, inside)
+            + where_above(load(warmth, i - stride), edge, 0, inside)
+        )
     return total(area) / (total(rim) + 1)
 
 

@@ -1,5 +1,7 @@
 """Splits a blob among its warm cores. Patches lie flat, `stride` wide, inside a border of zeros."""
 
+from typing import Any
+
 import numpy as np
 
 from nodes.kernel import kernel, leaf
@@ -95,7 +97,7 @@ def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) ->
     for i in order:
         own, warmest = -1, -1.0
         for step in steps:
-            other = int(labels[i + step])
+            other: Any = int(labels[i + step])
             if other < 0:
                 continue
             while parent[other] != other:

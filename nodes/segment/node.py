@@ -9,7 +9,8 @@ from nodes.kernel import warming
 from nodes.rows import MAX_ANIMALS
 from nodes.run import Run
 from nodes.segment.segmenter import Segmenter
-from stream.messages import Background, Detections, Event, Frame, Message
+from nodes.settings import SegmentSettings
+from stream.messages import Background, Change, Detections, Event, Frame, Message
 from stream.node import Context, Node
 
 LEARNING_FRAMES = 24  # held at the start and then segmented like any others
@@ -18,13 +19,12 @@ BACKGROUND_EVERY_S = 10.0
 
 
 class Segment(Node):
-    inputs = ("frames",)
+    inputs = ("frames", "changes")
     outputs = ("detections", "backgrounds")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         run = Run.of(context.run)
-        self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment)
         self._held: list[Frame] | None = []
         self._swamped: list[Frame] = []
         self._next_background_s = self._next_warning_s = 0.0
@@ -33,9 +33,15 @@ class Segment(Node):
             trial, blank = Segmenter((8, 8), run.fps, run.settings.segment), np.zeros((8, 8), np.uint16)
             trial.learn([blank])
             trial.segment(blank)
+        self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment)
+        self._configure(run.settings.segment)
 
-    def process(self, frame: Frame) -> Iterator[Message]:
-        if self._held is None:
+    def process(self, frame: Frame | Change) -> Iterator[Message]:
+        if isinstance(frame, Change):
+            section, _, name = frame.key.partition(".")
+            if section == "segment":
+                self._configure(SegmentSettings.model_validate({**self._settings.model_dump(), name: frame.value}))
+        elif self._held is None:
             yield from self._segment(frame, frame.frame)
         else:
             self._held.append(frame)
@@ -48,6 +54,10 @@ class Segment(Node):
 
     def status(self) -> dict[str, Any]:
         return {"in_view": self._in_view, "noise": float(self._segmenter.state["noise"])}
+
+    def _configure(self, settings: SegmentSettings) -> None:
+        self._settings = settings
+        self._segmenter.configure(settings, [r.box for r in settings.ignore if r.camera == self.context.camera])
 
     def _release(self) -> Iterator[Message]:
         held, self._held = self._held, None

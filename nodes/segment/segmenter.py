@@ -1,5 +1,6 @@
 """The segmentation of one camera's frames."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -105,9 +106,12 @@ class Segmenter:
         self._places = (first[:, None] + np.arange(beside)).ravel() % (shape[0] * shape[1])
         self.configure(settings)
 
-    def configure(self, settings: SegmentSettings) -> None:
+    def configure(self, settings: SegmentSettings, ignored: Sequence[tuple[float, ...]] = ()) -> None:
         """Takes effect on the next frame, in the whole picture."""
-        state = self.state
+        state, self.model.ignored[:] = self.state, False
+        for box in ignored:
+            (left, top), (right, bottom) = np.sort(np.rint(box).reshape(2, 2), axis=0).clip(-1, 1 << 20).astype(int)
+            self.model.ignored[max(top, 0) : bottom + 1, max(left, 0) : right + 1] = True
         state["seed"], state["grow"] = settings.seed_sigma, min(settings.grow_sigma, settings.seed_sigma)
         state["noise_floor"], state["min_area"] = settings.noise_floor, settings.min_area_px
         state["polarity"], state["memory_frames"] = POLARITY[settings.polarity], max(settings.memory_s * self._fps, 1)

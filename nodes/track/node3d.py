@@ -47,7 +47,7 @@ class Track3D(Node):
             np.zeros(1, np.int64),
         )
         self._noise = np.array([FIRST_NOISE_PX])
-        self._waiting: deque[tuple[int, float, int]] = deque()  # frames whose rows are not final, with their times
+        self._waiting: deque[tuple[int, float, int, int]] = deque()  # frames not yet final: times, and cameras
         self._frame = self._published_frame = -1
         self._in_view, self._weights = 0, smooth.time_weights(run.fps)
         with warming("track3d"):
@@ -75,7 +75,7 @@ class Track3D(Node):
         while self._waiting and self._waiting[0][0] < views.frame - LAG:  # after lost frames
             yield self._paths(settle=True)
         yield self._step(views)
-        self._waiting.append((views.frame, views.time_s, views.host_ns))
+        self._waiting.append((views.frame, views.time_s, views.host_ns, int(views.present.sum())))
         yield self._paths(settle=self._waiting[0][0] <= views.frame - LAG)
 
     def finish(self) -> Iterator[Message]:
@@ -137,7 +137,7 @@ class Track3D(Node):
         )
 
     def _paths(self, settle: bool) -> Paths3D:
-        frame, time_s, host_ns = self._waiting.popleft() if settle else (-1, 0.0, 0)
+        frame, time_s, host_ns, cameras = self._waiting.popleft() if settle else (-1, 0.0, 0, 0)
         settled = (
             smooth.settle(self._tracks, self._counters, frame, self._rules, self._weights)
             if settle
@@ -150,6 +150,7 @@ class Track3D(Node):
             time_s=time_s,
             host_ns=host_ns,
             published_frame=self._published_frame,
+            cameras=cameras,
             seen=seen,
             outline=outline,
             clarity=clarity,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nodes.kernel import warming
-from nodes.rows import SEEN_2D, SEEN_3D
+from nodes.rows import SEEN_2D, SEEN_3D, SETTLED_2D, SETTLED_3D
 from nodes.run import Run
 from nodes.wingbeat.windows import Windows
 from stream.messages import Array, Beats, Message, Paths2D, Paths3D, Shed, Tracks2D
@@ -13,13 +13,14 @@ from stream.node import Context, Node
 
 
 class _Wingbeat(Node):
-    def __init__(self, context: Context, channels: int, seen: np.dtype[np.void]) -> None:
+    def __init__(self, context: Context, channels: int, seen: np.dtype[np.void], settled: np.dtype[np.void]) -> None:
         super().__init__(context)
         run = Run.of(context.run)
         self._windows = Windows(channels, run.fps, run.species, run.settings.wingbeat)
         self._shed = False
         with warming("wingbeat"):
             Windows(channels, run.fps, run.species, run.settings.wingbeat).add(np.zeros(0, seen))
+            self._windows.fill(np.zeros(0, settled), 0)
 
     def _take(self, message: Paths2D | Paths3D | Shed) -> Array | None:
         """The settled rows with their wingbeat; None for a message that is not paths."""
@@ -28,7 +29,7 @@ class _Wingbeat(Node):
             return None
         self._windows.add(message.seen, estimate=not self._shed)
         rows = message.settled.copy()
-        rows["wingbeat_hz"], rows["wingbeat_confidence"] = self._windows.of(rows)
+        self._windows.fill(rows, message.frame)
         return rows
 
 
@@ -37,13 +38,14 @@ class Wingbeat2D(_Wingbeat):
     outputs = ("tracks2d",)
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context, 2, SEEN_2D)
+        super().__init__(context, 2, SEEN_2D, SETTLED_2D)
 
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None and paths.frame >= 0:
             columns = {
-                name: rows[name].copy() for name in ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence")
+                name: rows[name].copy()
+                for name in ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
             }
             yield Tracks2D(
                 frame=paths.frame,
@@ -59,11 +61,11 @@ class Wingbeat3D(_Wingbeat):
     outputs = ("beats",)
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context, 3, SEEN_3D)
+        super().__init__(context, 3, SEEN_3D, SETTLED_3D)
 
     def process(self, paths: Paths3D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None:
             seen = paths.seen.copy()
-            seen["wingbeat_hz"] = self._windows.of(seen)[0]
+            seen["wingbeat_hz"] = self._windows.wingbeat_hz(seen)
             yield Beats(**{**vars(paths), "seen": seen, "settled": rows})

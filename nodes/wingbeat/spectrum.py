@@ -119,7 +119,7 @@ def estimate(signal: Array, fps: float, low_hz: float = 0.0, high_hz: float = np
     channels: Array = np.atleast_2d(signal).astype(np.float32)
     known = np.isfinite(channels).all(axis=0)
     window = np.empty_like(channels)
-    span, _ = prepare(np.nan_to_num(channels), known.astype(np.float32), window)
+    span, _ = prepare(np.where(known, channels, np.float32(0)), known.astype(np.float32), window)
     band = Band(low_hz / fps, min(high_hz / fps, 1 / MIN_FRAMES_A_BEAT), 0.5)
     rate, confidence = measure(window[None], np.array([span]), band)[0]
     return float(rate * fps), float(confidence)

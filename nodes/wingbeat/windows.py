@@ -16,9 +16,9 @@ STATE = np.dtype([("serial", "i8"), ("first", "i8"), ("last", "i8"), ("wingbeat_
 
 
 @leaf
-def _push(states: Array, rings: Array, seen: Array) -> None:
-    """`rings` is (slots, channels + 1, frames), with the weights last."""
-    channels, length = rings.shape[1] - 1, rings.shape[2]
+def _push(states: Array, rings: Array, seen: Array) -> tuple[int, int]:
+    """`rings` is (slots, channels + 1, frames), with the weights last. Returns the highest slot and frame."""
+    channels, length, slot, frame = rings.shape[1] - 1, rings.shape[2], 0, 0
     for row in seen:
         state = states[row.slot]
         if state.serial != row.serial:
@@ -29,7 +29,8 @@ def _push(states: Array, rings: Array, seen: Array) -> None:
         for channel in range(channels):
             rings[row.slot, channel, row.frame % length] = row.signal[channel]
         rings[row.slot, channels, row.frame % length] = row.weight
-        state.last = max(state.last, row.frame)
+        state.last, slot, frame = max(state.last, row.frame), max(slot, row.slot), max(frame, row.frame)
+    return slot, frame
 
 
 @kernel
@@ -51,6 +52,17 @@ def _gather(states: Array, rings: Array, slots: Array) -> tuple[Array, Array]:
     return windows, spans
 
 
+@leaf
+def _fill(states: Array, rings: Array, rows: Array, frame: int) -> None:
+    channels, k = rings.shape[1] - 1, frame % rings.shape[2]
+    for row in rows:
+        state = states[row.slot]
+        row.wingbeat_hz, row.wingbeat_confidence = state.wingbeat_hz, state.confidence
+        for channel in range(channels):
+            known = frame <= state.last and rings[row.slot, channels, k] > 0
+            row.wing_signal[channel] = rings[row.slot, channel, k] if known else np.nan
+
+
 class Windows:
     def __init__(self, channels: int, fps: float, species: Species, settings: WingbeatSettings) -> None:
         rates = species.wingbeat_hz
@@ -67,9 +79,8 @@ class Windows:
         self._used = 0
 
     def add(self, seen: Array, estimate: bool = True) -> None:
-        _push(self._states, self._rings, seen)
-        self._used = max(self._used, seen["slot"].max(initial=0) + 1)
-        newest = seen["frame"].max(initial=0)
+        slot, newest = _push(self._states, self._rings, seen)
+        self._used = max(self._used, slot + 1)
         if self.measurable and estimate and newest >= self._estimated + self._every:
             first, last = self._states["first"][: self._used], self._states["last"][: self._used]
             slots = np.flatnonzero((last > self._estimated) & (last - first >= spectrum.MIN_BEATS / self._band.high))
@@ -81,7 +92,9 @@ class Windows:
         elif not estimate:
             self._states["wingbeat_hz"][: self._used] = self._states["confidence"][: self._used] = np.nan
 
-    def of(self, rows: Array) -> tuple[Array, Array]:
-        """The wingbeat and its confidence for each row's track."""
-        states = self._states[rows["slot"]]
-        return states["wingbeat_hz"].astype(np.float32), states["confidence"].astype(np.float32)
+    def fill(self, rows: Array, frame: int) -> None:
+        """Gives settled rows their track's wingbeat, and the signal of their own frame."""
+        _fill(self._states, self._rings, rows, frame)
+
+    def wingbeat_hz(self, rows: Array) -> Array:
+        return self._states["wingbeat_hz"][rows["slot"]]

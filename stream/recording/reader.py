@@ -78,7 +78,7 @@ class Recording:
         prefix, unpacker = payload_prefix(topic.name), decode
         if topic.folder in ("patches", "frames"):
             from stream.recording.pictures import decode_compressed as unpacker  # blosc2 is slow to import
-        for entry in self._entries(stream, *span):
+        for entry in self.entries(stream, *span):
             if entry.payload.startswith(prefix):
                 message = unpacker(entry.payload)
                 if camera is None or message.camera == camera:
@@ -87,7 +87,8 @@ class Recording:
     def _segments(self, stream: Path) -> list[Path]:
         return sorted((path for path in stream.glob("*.mcap") if path.stem.isdecimal()), key=lambda p: int(p.stem))
 
-    def _entries(self, stream: str, from_ns: int = 0, until_ns: int = 1 << 64) -> Iterator[Entry]:
+    def entries(self, stream: str, from_ns: int = 0, until_ns: int = 1 << 64) -> Iterator[Entry]:
+        """The undecoded messages of one of the recording's folders."""
         expected = 0
         for path in self._segments(self.folder / stream):
             for missing in range(expected, min(int(path.stem), expected + 100)):
@@ -118,7 +119,7 @@ class Recording:
         except OSError:
             pass
         self._report(self.folder / MANIFEST, "missing or damaged; its copy in the log is used")
-        for entry in self._entries("log"):
+        for entry in self.entries("log"):
             is_copy = entry.payload.startswith(payload_prefix("manifest"))
             if is_copy and (run := parse_manifest(unpack(entry.payload)[2], self.folder)):
                 return run

@@ -39,7 +39,7 @@ def followed(signal, fps=FPS):
     for frame, value in enumerate(signal):
         row["frame"], row["signal"] = frame, (0, value, 0)
         windows.add(row)
-        yield windows.of(row)[0][0]
+        yield windows.wingbeat_hz(row)[0]
 
 
 def test_a_track_has_a_wingbeat_only_while_there_is_evidence():

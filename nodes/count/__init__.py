@@ -1,0 +1,1 @@
+"""From tracks to counts across lines and planes."""

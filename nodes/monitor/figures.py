@@ -1,0 +1,99 @@
+"""The figures of a run so far, kept at little cost whether or not anybody is watching."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from nodes.run import Run
+from nodes.totals import Totals
+from stream.messages import Change, Crossings, Event, Message, Poses, Status, Tracks2D
+
+HISTOGRAM_BINS = 36
+RATE_SAMPLES = 8  # statuses over which frame rates are taken
+SHOWN_EVENTS = 30
+PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
+PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded")
+
+
+class Figures:
+    def __init__(self, run: Run) -> None:
+        self._run, self._totals = run, Totals(run.fps)
+        self._settings = {
+            "segment.seed_sigma": run.settings.segment.seed_sigma,
+            "segment.ignore": [region.model_dump() for region in run.settings.segment.ignore],
+            "count.lines": [line.model_dump() for line in run.settings.count.lines],
+        }
+        self._statuses: deque[dict[str, Any]] = deque(maxlen=RATE_SAMPLES)
+        self._events: deque[dict[str, Any]] = deque(maxlen=SHOWN_EVENTS)
+        self._faults: dict[tuple[str, str], Event] = {}
+        self._beating: dict[int, float] = {}  # the wingbeat of each animal in view
+        self._edges = np.linspace(
+            run.species.wingbeat_hz.low, min(run.species.wingbeat_hz.high, run.fps / 3), HISTOGRAM_BINS + 1
+        )
+        self._histogram = np.zeros(HISTOGRAM_BINS, int)
+        self._in_view: tuple[int, float] | None = None  # and when
+
+    @property
+    def status(self) -> dict[str, Any]:
+        return self._statuses[-1] if self._statuses else {}
+
+    def add(self, message: Message) -> None:
+        if isinstance(message, Status):
+            self._statuses.append(message.data)
+        elif isinstance(message, Crossings):
+            self._totals.add(message)
+        elif isinstance(message, Change):
+            self._settings[message.key] = message.value
+        elif isinstance(message, Event):
+            self._events.append({key: getattr(message, key) for key in ("time_s", "kind", "text", "fault")})
+            self._faults.pop((message.kind, message.camera), None)  # The next word on a subject replaces the last.
+            if message.fault:
+                self._faults[message.kind, message.camera] = message
+        elif isinstance(message, Poses | Tracks2D):
+            self._add_animals(message)
+
+    def _add_animals(self, rows: Poses | Tracks2D) -> None:
+        """Each animal enters the histogram once, as it leaves."""
+        self._in_view = len(rows.track), rows.time_s
+        before, now = self._beating, zip(rows.track.tolist(), rows.wingbeat_hz.tolist(), strict=True)
+        self._beating = {track: before.get(track, hz) if np.isnan(hz) else hz for track, hz in now}
+        if left := [hz for track, hz in before.items() if track not in self._beating]:
+            self._histogram += self._bins(left)
+
+    def _bins(self, values: list[float]) -> Any:
+        known = [hz for hz in values if not np.isnan(hz)]
+        return np.histogram(known, self._edges)[0] if known else 0
+
+    def snapshot(self) -> dict[str, Any]:
+        status, nodes = self.status, self.status.get("nodes", {})
+        now_s = status.get("frame", 0) / self._run.fps
+        lasting = [f for f in self._faults.values() if f.kind not in PASSING or now_s - f.time_s < PASSING_FAULT_S]
+        return {
+            "state": status.get("state", "starting"),
+            "time_s": now_s,
+            "shed": status.get("shed", []),
+            "in_view": self._in_view[0] if self._in_view and now_s - self._in_view[1] < 2 else None,
+            "counts": [{"name": name, **line.totals(), **line.curve(now_s)} for name, line in self._totals.items()],
+            "wingbeat": {
+                "edges": self._edges.tolist(),
+                "counts": (self._histogram + self._bins([*self._beating.values()])).tolist(),
+            },
+            "cameras": [self._camera(name) for name in self._run.names],
+            "latency_ms": nodes.get("publish", {}).get("latency_ms", {}),
+            "disk": nodes.get("record", {}),
+            "faults": [{"text": fault.text, "remedy": fault.remedy} for fault in lasting],
+            "events": list(self._events),
+            "settings": self._settings,
+        }
+
+    def _camera(self, name: str) -> dict[str, Any]:
+        nodes, first = self.status.get("nodes", {}), self._statuses[0] if self._statuses else {}
+        source, before = (status.get("nodes", {}).get(f"acquire:{name}", {}) for status in (self.status, first))
+        span_s = source.get("at_s", 0) - before.get("at_s", 0) if before else 0
+        return {
+            "fps": (source["frames"] - before["frames"]) / span_s if span_s else 0.0 if before else None,
+            "dropped": source.get("dropped"),
+            "level": nodes.get(f"record:{name}", {}).get("level", "results"),
+            "skew_ms": nodes.get("synchronize", {}).get("skew_ms", {}).get(name),
+        }

@@ -1,0 +1,101 @@
+"""The monitor: a sink that serves the live page."""
+
+import threading
+from typing import Any
+
+from nodes.monitor.figures import Figures
+from nodes.monitor.server import Server
+from nodes.monitor.stage import Stage
+from nodes.run import Run
+from stream.codec import Packet
+from stream.control import request
+from stream.errors import InputError
+from stream.node import Context, Device, Services
+
+SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
+CONTROLS = ("note", "record", "change")
+
+
+class Monitor(Device):
+    inputs = ("previews", "tracks2d", "poses", "crossings", "changes", "events", "status")
+
+    def __init__(self, context: Context, services: Services) -> None:
+        super().__init__(context, services)
+        self._run = run = Run.of(context.run)
+        self._figures, self._stage = Figures(run), Stage(run)
+        self._lock = threading.Lock()  # between the graph's thread and the server's
+        self._counted = "" if len(run.calibration) > 1 else run.names[0]  # whose rows are the animals in view
+        self._next_sample_s, self._watched = 0.0, False
+        own = context.settings
+        self._server = Server(own["host"], own["port"], own["token"], self._update, self._obey)
+
+    def receive(self, packet: Packet) -> None:
+        with self._lock:
+            if packet.topic.name not in ("previews", "tracks2d", "poses"):
+                self._figures.add(packet.message)
+                return
+            self._stage.add(packet)
+            if (
+                packet.topic.name != "previews"
+                and packet.camera == self._counted
+                and packet.time_s >= self._next_sample_s
+            ):
+                self._next_sample_s = packet.time_s + 1 / SAMPLES_A_SECOND
+                self._figures.add(packet.message)
+
+    def poll(self) -> None:
+        if self._watched != (watched := self._server.viewers > 0):
+            self._watched = watched
+            self.services.ask("watch", on=watched)
+
+    def status(self) -> dict[str, Any]:
+        return {"port": self._server.port, "viewers": self._server.viewers}
+
+    def finish(self) -> None:
+        with self._lock:
+            figures = self._figures.snapshot()
+        self._server.say_last({"figures": {**figures, "state": "stopped"}})
+
+    def abort(self) -> None:
+        self.finish()
+
+    def _update(self, asked: dict[str, Any]) -> dict[str, Any]:
+        """A page says what it has, and gets only what is newer."""
+        with self._lock:
+            has, chosen = asked.get("pictures") or [None] * len(self._run.names), asked.get("animal")
+            pictures = zip(self._stage.pictures(bool(asked.get("mask"))), has, strict=True)
+            update = {
+                "pictures": [picture if picture and picture["frame"] != frame else None for picture, frame in pictures],
+                "poses": self._stage.poses(int(asked.get("poses", -1))),
+            }
+            extras = {
+                "figures": asked.get("figures") and self._figures.snapshot(),
+                "rig": asked.get("rig") and self._rig(),
+                "animal": chosen and {"chosen": chosen, "detail": self._stage.animal(chosen[0], int(chosen[1]))},
+            }
+        return update | {key: value for key, value in extras.items() if value}
+
+    def _rig(self) -> dict[str, Any]:
+        run, cameras = self._run, []
+        for index, name in enumerate(run.names):
+            height, width = run.shapes[name]
+            cameras.append({"name": name, "width": width, "height": height})
+            if len(run.calibration) > 1:
+                camera = run.calibration[index]
+                corners = [[0, 0, 1], [width, 0, 1], [width, height, 1], [0, height, 1]] @ camera.rays.T
+                cameras[-1] |= {"centre": camera.centre.tolist(), "corners": corners.tolist()}
+        return {
+            "cameras": cameras,
+            "fps": run.fps,
+            "meta": run.settings.meta,
+            "species": run.species.name,
+            "span_m": run.species.span_m,
+            "landmarks": list(run.species.landmark_points),
+            "replay": self.context.run.get("replay", {}).get("level"),
+            "started": self.context.run["started_utc"],
+        }
+
+    def _obey(self, command: dict[str, Any]) -> None:
+        if command["command"] not in CONTROLS or not self._figures.status:
+            raise InputError("the monitor cannot do that now")
+        request(self._figures.status["address"], **command)

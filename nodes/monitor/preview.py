@@ -1,0 +1,85 @@
+"""Small pictures for the monitor, made in the camera's process, and only while somebody is watching."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nodes.kernel import kernel, warming
+from nodes.pictures import paint
+from stream.messages import Array, Background, Detections, Frame, Message, Preview, Shed, Watch
+from stream.node import Context, Node
+
+PREVIEWS_A_SECOND = 8.0  # of the viewer's time
+MAX_SIDE_PX = 700
+
+
+def preview_step(run: dict[str, Any]) -> int:
+    """Every so many frames there is a preview: the same frames in all cameras."""
+    return max(round(run["fps"] * (run.get("replay", {}).get("speed") or 1) / PREVIEWS_A_SECOND), 1)
+
+
+@kernel
+def shrink(pixels: Array, factor: int) -> Array:
+    """The mean of each block."""
+    height, width = pixels.shape[0] // factor, pixels.shape[1] // factor
+    small, sums = np.empty((height, width), np.uint16), np.empty(width * factor, np.uint32)
+    for y in range(height):
+        sums[:] = 0
+        for row in pixels[y * factor : (y + 1) * factor]:
+            for x in range(len(sums)):
+                sums[x] += row[x]
+        for x in range(width):
+            total = 0
+            for k in range(factor):
+                total += sums[np.uint64(x * factor + k)]
+            small[y, x] = np.int32(np.float32(total) * np.float32(1 / factor**2))
+    return small
+
+
+class Previewer(Node):
+    inputs = ("frames", "backgrounds", "detections", "watch", "shed")
+    outputs = ("previews",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._step, self._watched, self._shed, self._made = preview_step(context.run), False, False, 0
+        self._frames: dict[int, Array] = {}
+        self._background: Array | None = None
+        with warming("preview"):
+            shrink(np.zeros((2, 2), np.uint16), 1)
+
+    def process(self, message: Message) -> Iterator[Message]:
+        if isinstance(message, Watch):
+            self._watched = message.on
+        elif isinstance(message, Shed):
+            self._shed = "previews" in message.work
+        elif isinstance(message, Background):
+            self._background = message.pixels
+        elif self._watched and not self._shed and message.frame % self._step == 0:
+            if isinstance(message, Frame):
+                self._frames = {n: p for n, p in self._frames.items() if n > message.frame - 32}
+                self._frames[message.frame] = message.pixels
+            elif isinstance(message, Detections):
+                yield from self._preview(message)
+
+    def status(self) -> dict[str, Any]:
+        return {"previews": self._made}
+
+    def _preview(self, found: Detections) -> Iterator[Message]:
+        pixels = self._frames.pop(found.frame, None)
+        if pixels is None and self._background is not None:  # A replay of patches has no frames.
+            pixels = paint(self._background.copy(), found.boxes, found.pixels)
+        if pixels is not None:
+            self._made, factor = self._made + 1, min(-(-max(pixels.shape) // MAX_SIDE_PX), *pixels.shape)
+            small = shrink(np.require(pixels, np.uint16, ["C", "W"]), factor)
+            yield Preview(
+                frame=found.frame,
+                time_s=found.time_s,
+                camera=found.camera,
+                picture=small,
+                factor=factor,
+                boxes=found.boxes,
+                pixels=found.pixels,
+                contrast=found.contrast,
+            )

@@ -1,0 +1,147 @@
+"""What the page draws: pictures with their tracks, recent poses, and one animal in detail."""
+
+from collections import deque
+from typing import Any
+
+import cv2
+import numpy as np
+
+from nodes.pictures import Stretch, paint
+from nodes.run import Run
+from stream.codec import Packet
+from stream.messages import Array, Preview
+
+KEPT_FRAMES = 192
+POSES_A_SECOND = 66.0  # sent to the page, whose screen shows no more
+JPEG_QUALITY = 75
+CROP_PX = 64
+MIN_SPECTRUM_FRAMES = 16
+
+
+def _encoded(picture: Array, kind: str = ".jpg") -> bytes:
+    return cv2.imencode(kind, picture, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY] if kind == ".jpg" else [])[1].tobytes()
+
+
+def _row_of(rows: Any, track: int) -> int | None:
+    index = int(rows.track.searchsorted(track))
+    return index if index < len(rows.track) and rows.track[index] == track else None
+
+
+class Stage:
+    """Results are kept undecoded; nothing is decoded or encoded until a viewer asks."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._cameras = run, dict(zip(run.names, run.calibration, strict=False))
+        self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
+        self._previews = {camera: deque[Preview](maxlen=4) for camera in run.names}
+        self._stretches = {camera: Stretch() for camera in run.names}
+        self._drawn: dict[tuple[str, bool], dict[str, Any]] = {}
+        self._has_pictures = False
+
+    def add(self, packet: Packet) -> None:
+        if isinstance(preview := packet.topic.name == "previews" and packet.message, Preview):
+            self._previews[packet.camera].append(preview)
+            self._has_pictures = True
+        else:
+            self._rows[packet.camera].append(packet)
+
+    def pictures(self, mask: bool) -> list[dict[str, Any] | None]:
+        return [self._picture(camera, mask) for camera in self._run.names]
+
+    def poses(self, after: int, limit: int = 24) -> list[dict[str, Any]]:
+        step = max(round(self._run.fps / POSES_A_SECOND), 1)
+        packets = [packet for packet in self._rows[""] if packet.frame > after and packet.frame % step == 0][-limit:]
+        return [
+            {"frame": poses.frame, "track": poses.track.tolist(), "xyz": poses.xyz, "landmarks": poses.landmarks}
+            for poses in map(self._decoded, packets)
+        ]
+
+    def animal(self, camera: str, track: int) -> dict[str, Any] | None:
+        """`camera` is empty for a 3D track. None once it has gone."""
+        history = [
+            (rows, row) for rows in map(self._decoded, self._rows[camera]) if (row := _row_of(rows, track)) is not None
+        ]
+        if not history or history[-1][0].frame < self._rows[camera][-1].frame - 8:
+            return None
+        (first, first_row), (last, row) = history[max(len(history) - 5, 0)], history[-1]
+        signal = np.array([rows.wing_signal[n] for rows, n in history])
+        if camera:
+            speed = np.linalg.norm(last.xy[row] - first.xy[first_row]) / max(last.time_s - first.time_s, 1e-9)
+        else:
+            speed = np.linalg.norm(last.velocity[row])
+        return {
+            "speed": float(speed),
+            "wingbeat_hz": float(last.wingbeat_hz[row]),
+            **self._spectrum(np.nan_to_num(signal)),
+            "crops": [self._crop(name, camera, track) for name in ([camera] if camera else self._run.names)],
+        }
+
+    @staticmethod
+    def _decoded(packet: Packet) -> Any:
+        return packet.message
+
+    def _at(self, camera: str, frame: int) -> Any:
+        return next((packet.message for packet in reversed(self._rows[camera]) if packet.frame == frame), None)
+
+    def _shown(self, camera: str) -> Preview | None:
+        """The newest preview whose rows have come, as they trail it by a few frames."""
+        newest = min((rows[-1].frame for rows in (self._rows[camera], self._rows[""]) if rows), default=-1)
+        previews = self._previews[camera]
+        return next(
+            (preview for preview in reversed(previews) if preview.frame <= newest), previews[0] if previews else None
+        )
+
+    def _picture(self, camera: str, mask: bool) -> dict[str, Any] | None:
+        preview, rows = self._shown(camera), self._rows[camera]
+        if not rows or (preview is None and self._has_pictures):
+            return None
+        frame = preview.frame if preview else rows[-1].frame  # A replay of results has tracks but no picture.
+        if self._drawn.get((camera, mask), {}).get("frame") != frame:
+            image = self._image(preview, mask) if preview else None
+            self._drawn[camera, mask] = {"frame": frame, "image": image, **self._overlay(camera, frame)}
+        return self._drawn[camera, mask]
+
+    def _image(self, preview: Preview, mask: bool) -> bytes:
+        if not mask:
+            return _encoded(self._stretches[preview.camera](preview.picture, preview.pixels))
+        canvas = paint(
+            np.zeros(self._run.shapes[preview.camera], np.uint8), preview.boxes, preview.contrast, over=False
+        )
+        grown = cv2.dilate(canvas, np.ones((preview.factor,) * 2, np.uint8))  # so that no speck is lost in shrinking
+        return _encoded(np.uint8(255) * (grown[:: preview.factor, :: preview.factor] > 0), ".png")
+
+    def _overlay(self, camera: str, frame: int) -> dict[str, Any]:
+        tracks, poses = self._at(camera, frame), self._at("", frame)
+        overlay = {"track": tracks.track.tolist(), "xy": tracks.xy} if tracks else {"track": [], "xy": np.zeros(0)}
+        if poses:
+            points = np.concatenate([poses.xyz[:, None], poses.landmarks], axis=1)
+            overlay |= {"posed": poses.track.tolist(), "skeletons": self._cameras[camera].project(points)}
+        return overlay
+
+    def _crop(self, camera: str, owner: str, track: int) -> bytes | None:
+        preview = self._shown(camera)
+        rows = preview and self._at(owner, preview.frame)
+        if not preview or not rows or (row := _row_of(rows, track)) is None:
+            return None
+        centre = rows.xy[row] if owner else self._cameras[camera].project(rows.xyz[row])
+        if not (np.all(centre >= 0) and np.all(centre < self._run.shapes[camera][::-1])):
+            return None
+        inside = ((preview.boxes[:, :2] <= centre) & (centre < preview.boxes[:, :2] + preview.boxes[:, 2:])).all(axis=1)
+        side = int(max(CROP_PX, 1.3 * preview.boxes[inside, 2:].max(initial=0)))
+        left, top = (centre - side / 2).astype(int).tolist()
+        rows_at, columns_at = (
+            np.clip((start + np.arange(side)) // preview.factor, 0, length - 1)
+            for start, length in zip((top, left), preview.picture.shape, strict=True)
+        )
+        crop = paint(preview.picture[np.ix_(rows_at, columns_at)], preview.boxes, preview.pixels, (left, top))
+        return _encoded(Stretch()(crop, crop.ravel()), ".png")
+
+    def _spectrum(self, signal: Array) -> dict[str, Any]:
+        """Shows the signal along the direction in which it varies most."""
+        signal = signal - signal.mean(axis=0)
+        trace = signal[:, signal.var(axis=0).argmax()]
+        if len(trace) < MIN_SPECTRUM_FRAMES:
+            return {"signal": trace, "spectrum": np.zeros(0), "top_hz": 0}
+        top_hz = min(2 * self._run.species.wingbeat_hz.high, self._run.fps / 2)
+        power = (np.abs(np.fft.rfft(signal.T * np.hanning(len(trace)), 1024)) ** 2).sum(axis=0)
+        return {"signal": trace, "spectrum": np.sqrt(power[: int(1024 * top_hz / self._run.fps) + 1]), "top_hz": top_hz}

@@ -1,0 +1,1 @@
+"""`wingstream report`: a recording as one printable page."""
