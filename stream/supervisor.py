@@ -182,8 +182,9 @@ class Supervisor:
             self.control.announce()
             self._tell_all("start", "running", start_ns=time.monotonic_ns() + self._orders["utc_offset_ns"])
             if self.graph.live:
-                local = datetime.now().astimezone().isoformat(timespec="milliseconds")
-                self.emit(Event(kind="start", text=f"Started at {local}", data={"local": local}), shown=False)
+                now = datetime.now().astimezone()
+                local = {"local": now.isoformat(timespec="milliseconds")}
+                self.emit(Event(kind="start", text=f"Started at {now:%H:%M:%S}", data=local), shown=False)
         elif self._started is not None:
             self._advance_ending()
 

@@ -4,7 +4,9 @@ import itertools
 import logging
 import re
 import struct
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from stream.messages import Array
 MAX_SIDE_PX = 16384
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
 OFFSETS_AHEAD = 1024
+DECODERS = 2
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
 
@@ -64,7 +67,15 @@ class ImageFolder(Footage):
             raise InputError(f"{path}: holds no images; give a folder of PNG, TIFF or JPEG frames, or a video file")
 
     def loaders(self) -> Iterator[Loader]:
-        return (lambda file=file: self._read(file) for file in self._files)
+        """Decoding an image costs more than tracking it, so the next few are decoded in other threads."""
+        yield lambda: self._read(self._files[0])
+        with ThreadPoolExecutor(DECODERS) as pool:
+            ahead = deque(pool.submit(self._read, file) for file in self._files[1 : 1 + DECODERS])
+            for index in range(1, len(self._files)):
+                ahead.extend(
+                    pool.submit(self._read, file) for file in self._files[index + DECODERS : index + DECODERS + 1]
+                )
+                yield ahead.popleft().result
 
     def _read(self, file: Path) -> Array:
         import cv2

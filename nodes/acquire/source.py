@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from nodes.run import Run
+from stream.errors import counted
 from stream.messages import Array, Change, ChangeRequest, Event, Frame, Message, Stamp, Timeout
 from stream.node import Context, Device, Services
 
@@ -68,7 +69,7 @@ class Source(Device):
             yield Event(
                 **self.when(self.frame),
                 kind="dropped",
-                text=f"{self.camera} lost its last {count} frames",
+                text=f"Camera '{self.camera}' lost {counted(count, 'frame')} at the end",
                 fault=True,
                 remedy="Close other programs, or lower the frame rate.",
                 data={"unstamped": count},
@@ -84,7 +85,7 @@ class Source(Device):
             yield Event(
                 **self.when(self.frame),
                 kind="dropped",
-                text=f"{self.camera} lost {count} frames",
+                text=f"Camera '{self.camera}' lost {counted(count, 'frame')}",
                 fault=True,
                 remedy="Close other programs, check the camera's link, or lower the frame rate.",
             )

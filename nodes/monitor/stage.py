@@ -134,7 +134,7 @@ class Stage:
             for start, length in zip((top, left), preview.picture.shape, strict=True)
         )
         crop = paint(preview.picture[np.ix_(rows_at, columns_at)], preview.boxes, preview.pixels, (left, top))
-        return _encoded(Stretch()(crop, crop.ravel()), ".png")
+        return _encoded(Stretch()(crop, np.array([crop.min(), crop.max()])), ".png")
 
     def _spectrum(self, signal: Array) -> dict[str, Any]:
         """Shows the signal along the direction in which it varies most."""

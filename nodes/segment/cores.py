@@ -1,7 +1,5 @@
 """Splits a blob among its warm cores. Patches lie flat, `stride` wide, inside a border of zeros."""
 
-from typing import Any
-
 import numpy as np
 
 from nodes.kernel import kernel, leaf
@@ -81,12 +79,13 @@ def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) ->
     """
     inside: Array = np.empty(size, np.int64)
     area = 0
-    for i in range(size):
-        inside[area], labels[i], area = i, -1, area + (smooth[i] > 0)
+    for k in range(size):
+        inside[area], labels[k], area = k, -1, area + (smooth[k] > 0)
     inside = inside[:area]
-    starts, order = np.zeros(258, np.int64), np.empty(len(inside), np.int64)
-    for i in inside:
-        starts[256 - np.int64(smooth[i])] += 1
+    starts = np.zeros(258, np.int64)
+    order: Array = np.empty(len(inside), np.int64)
+    for pixel in inside:
+        starts[256 - np.int64(smooth[pixel])] += 1
     for level in range(257):
         starts[level + 1] += starts[level]
     for i in inside:
@@ -97,7 +96,7 @@ def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) ->
     for i in order:
         own, warmest = -1, -1.0
         for step in steps:
-            other: Any = int(labels[i + step])
+            other = int(labels[i + step])
             if other < 0:
                 continue
             while parent[other] != other:

@@ -1,6 +1,6 @@
 """The frequency of a wing signal, from the FFT of a sliding window."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -117,7 +117,7 @@ def measure(windows: Array, spans: Array, band: Band) -> Array:
 def estimate(signal: Array, fps: float, low_hz: float = 0.0, high_hz: float = np.inf) -> tuple[float, float]:
     """The wingbeat in Hz of one whole trace (frames,) or (channels, frames), and its confidence. NaN marks gaps."""
     channels: Array = np.atleast_2d(signal).astype(np.float32)
-    known = np.isfinite(channels).all(axis=0)
+    known: Any = np.isfinite(channels).all(axis=0)
     window = np.empty_like(channels)
     span, _ = prepare(np.where(known, channels, np.float32(0)), known.astype(np.float32), window)
     band = Band(low_hz / fps, min(high_hz / fps, 1 / MIN_FRAMES_A_BEAT), 0.5)

@@ -2,6 +2,8 @@ import json
 import subprocess
 import sys
 
+import av
+import numpy as np
 import pytest
 import tifffile
 
@@ -29,6 +31,9 @@ from tools.plan import Request, resolve_settings
         ("run {scene}/rig.yaml --loop many", "--loop"),
         ("run {scene}/cam1.tif --fps 9 --calibration {scene}/dltCoefs.csv", "calibrates 3 cameras, but the run has 1"),
         ("run {scene}/rig.yaml --set calibration.pixels=null", "add --pixels"),
+        ("run {scene}/rig.yaml --line cam9:1,2,3,4", "'cam9', which is no camera"),
+        ("run {scene}/rig.yaml --line cam1:1,2,3", "expected CAMERA:X1,Y1,X2,Y2"),
+        ("run {scene}/rig.yaml --line cam1:900,0,900,99", "lies outside the picture"),
         ("export {scene} --to tables", "not a recording"),
         ("status", "no run was found"),
     ],
@@ -85,3 +90,11 @@ def test_the_shipped_rigs_load_and_every_setting_is_documented():
     names, manual = setting_names(Settings), (ROOT / "docs/settings.md").read_text()
     leaves = [name for name in names if not any(other.startswith(name + ".") for other in names)]
     assert [name for name in leaves if f"`{name}`" not in manual] == []
+
+
+def test_a_film_has_a_frame_for_each_frame_with_colour_drawn_on_it(full, tmp_path):
+    wingstream("export", full[0], "--to", "films", "--format", "mp4")
+    with av.open(tmp_path / "films" / "cam2.mp4") as film:
+        frames = [frame.to_ndarray(format="rgb24") for frame in film.decode(video=0)]
+    assert (len(frames), frames[0].shape) == (197, (288, 512, 3))
+    assert (np.ptp(frames[100], axis=2) > 60).sum() > 200

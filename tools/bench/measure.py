@@ -2,6 +2,8 @@
 
 import math
 import shutil
+import subprocess
+import sys
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -22,7 +24,9 @@ from tools.summary import summarize
 
 
 class Watch:
-    def __init__(self) -> None:
+    def __init__(self, viewers: int | None) -> None:
+        self._viewers = viewers
+        self.watching: subprocess.Popen[bytes] | None = None
         self.memory_mb: list[float] = []
         self.start_s = 0.0
         self._began = time.monotonic()
@@ -31,22 +35,30 @@ class Watch:
         if isinstance(message, Status) and message.data["state"] == "running":
             self.memory_mb.append(message.data["memory_mb"])
             self.start_s = self.start_s or time.monotonic() - self._began - message.data["elapsed_s"]
+        if isinstance(message, Status) and self._viewers and (monitor := message.data["nodes"].get("monitor")):
+            arguments, self._viewers = (str(monitor["port"]), str(self._viewers)), 0
+            self.watching = subprocess.Popen([sys.executable, "-P", "-m", "tools.bench.viewers", *arguments])
 
 
-def measure(rig: Path, seconds: float | None, level: str, live: bool = False) -> dict[str, Any]:
-    """Loops the scene for `seconds` of stream time. With None, plays it once and scores it."""
+def measure(
+    rig: Path, seconds: float | None, level: str, live: bool = False, viewers: int | None = None
+) -> dict[str, Any]:
+    """Loops the scene for `seconds` of stream time, or plays it once and scores it. 0 viewers is an idle monitor."""
     settings, out = resolve_settings(Request([rig], record=level)), rig.parent / "recording"
     run = describe_run(settings, live, math.ceil(seconds / (settings.scene.seconds or 1)) if seconds else 1)
     layout.create(out, run)
+    watch, monitor = Watch(viewers), None if viewers is None else {"host": "127.0.0.1", "port": 0, "token": ""}
     try:
-        watch = Watch()
-        status = Supervisor(assemble(run, out), watch, control_commands(run)).run()
+        status = Supervisor(assemble(run, out, monitor=monitor), watch, control_commands(run)).run()
         figures = _figures(run, status, watch, Recording(out))
         if seconds is None:
             export_csv(Recording(out), rig.parent / "tables")
             figures["accuracy"] = score(rig.parent, rig.parent / "tables")
         return figures
     finally:
+        if watch.watching:
+            watch.watching.kill()
+            watch.watching.wait()
         shutil.rmtree(out)
 
 
@@ -68,6 +80,7 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
         "cpu_ms": total_ms,
         "stage_cpu_ms": dict(stages),
         "latency_ms": summary["latency_ms"],
+        "previews": sum(node.get("previews", 0) for node in status["nodes"].values()),
         "dropped": sum(camera["dropped"] for camera in summary["cameras"].values()),
         "faults": [event["text"] for event in summary["events"] if event["fault"]],
         "memory_mb": {

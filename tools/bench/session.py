@@ -14,6 +14,7 @@ from tools.bench.measure import measure
 from tools.simulate import simulate
 
 MAX_RENDERED_S = 2.0
+VIEWING_S = 20.0
 FULL_S = 4.0  # of full frames: about 1.5 GB
 
 
@@ -39,7 +40,10 @@ def benchmark(settings: Settings, seconds: float) -> dict[str, Any]:
             ("once", "scoring one pass", (None, "results")),
             ("results", "as fast as it can", (seconds, "results")),
             ("patches", "the same, recording patches", (seconds, "patches")),
-            ("live", f"paced like cameras, recording {level}", (seconds, level, True)),
+            ("live", f"paced like cameras, recording {level}", (seconds, level, True, 0)),
+            ("unwatched", "paced, with the monitor idle", (min(seconds, VIEWING_S), "results", True, 0)),
+            ("one_viewer", "paced, with one viewer", (min(seconds, VIEWING_S), "results", True, 1)),
+            ("five_viewers", "paced, with five viewers, one stalled", (min(seconds, VIEWING_S), "results", True, 5)),
             ("full", "recording full frames", (min(seconds, FULL_S), "full")),
         ):
             announce(step)

@@ -79,7 +79,8 @@ def distributions(found: Findings) -> str:
 
 def _draw_paths(axes: Axes, paths: list[Array], columns: list[int]) -> None:
     axes.add_collection(LineCollection([path[:, columns] for path in paths], lw=0.6, color=BLUE, alpha=0.4))
-    axes.scatter(*np.array([path[-1, columns] for path in paths]).reshape(-1, 2).T, s=3, color=INK, zorder=3)
+    ends = np.array([path[-1, columns] for path in paths]).reshape(-1, 2)
+    axes.scatter(ends[:, 0], ends[:, 1], s=3, color=INK, zorder=3)
     axes.autoscale()
 
 

@@ -17,6 +17,8 @@ EVERY = 5  # frames between the rows that are read; no track is shorter
 GONE_FRAMES = 200  # without a row, after which a track is summed up
 MAP_TRACKS, TRACK_POINTS = 300, 400
 MAX_GAPS = 200  # listed for a camera
+JOINED_FRAMES = 100  # Gaps closer than this are listed as one.
+STOPPING_FRAMES = 8  # Cameras stop one after another, and the last frames of the slowest are no loss.
 
 
 @dataclass
@@ -70,18 +72,20 @@ def _median(values: list[float]) -> float:
 
 @dataclass
 class Coverage:
-    """The frames of one camera that gave results, and the spans of frames between them that did not."""
+    """The frames of one camera that gave results, and the spans in which some did not: first, last and how many."""
 
     frames: int = 0
     first: int = 0
     last: int = -1
-    gaps: list[tuple[int, int]] = field(default_factory=list)
+    gaps: list[tuple[int, int, int]] = field(default_factory=list)
 
     def add(self, frame: int) -> None:
         if not self.frames:
             self.first = frame
         elif frame > self.last + 1 and len(self.gaps) < MAX_GAPS:
-            self.gaps.append((self.last + 1, frame - 1))
+            joins = self.gaps and self.last - self.gaps[-1][1] < JOINED_FRAMES
+            first, _, lost = self.gaps.pop() if joins else (self.last + 1, 0, 0)
+            self.gaps.append((first, frame - 1, lost + frame - self.last - 1))
         self.frames, self.last = self.frames + 1, frame
 
 
@@ -94,10 +98,15 @@ class Findings:
     events: list[Event]
     changes: list[Any]
     beat: list[tuple[Poses, int]]  # one animal's rows through one wingbeat
+    last: int | None = None  # the frame at which a live run was stopped
 
     @property
     def in_3d(self) -> bool:
         return len(self.run.calibration) > 1
+
+    def missing(self, camera: str) -> int:
+        own, last = self.coverage[camera], self.frames.stop - 1 if self.last is None else self.last
+        return max(own.last, last) + 1 - self.frames.start - own.frames
 
     @property
     def frames(self) -> range:
@@ -126,6 +135,9 @@ def gather(recording: Recording) -> Findings:
             elif entry.payload.startswith(crossings) and isinstance(m := decode(entry.payload), Crossings):
                 found.totals.add(m)
     found.animals.close()
+    newest = max(coverage.last for coverage in found.coverage.values())
+    if recording.run["live"]:
+        found.last = min(c.last for c in found.coverage.values() if c.last >= newest - STOPPING_FRAMES)
     found.beat = list(_one_beat(recording, found.animals, run))
     return found
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from stream.errors import counted
 from stream.recording.reader import Recording
 from tools.report import figures
 from tools.report.gather import Findings, gather
@@ -121,7 +122,7 @@ class Page:
         shown = "All" if len(found.animals.paths) == tracks else f"A random {len(found.animals.paths)} of the"
         yield _figure(
             figures.track_map(found),
-            f"{shown} tracks. A dot is a track's end" + "; a square is a camera." * found.in_3d,
+            f"{shown} tracks. A dot is a track's end" + "; a square is a camera" * found.in_3d + ".",
         )
         if found.beat:
             caption = (
@@ -132,14 +133,15 @@ class Page:
     def _gaps(self) -> Iterator[str]:
         found, fps = self._found, self._run["fps"]
         yield _tag("h2", "Gaps and drops")
-        rows = [(name, f"{c.frames:,}", f"{len(found.frames) - c.frames:,}") for name, c in found.coverage.items()]
+        rows = [(name, f"{c.frames:,}", f"{found.missing(name):,}") for name, c in found.coverage.items()]
         yield _table(rows, ("Camera", "Frames processed", "Frames dropped or missing"))
-        gaps = sorted((first, last, name) for name, coverage in found.coverage.items() for first, last in coverage.gaps)
         spans = [
-            (self._when(a / fps), f"{name}: {b - a + 1} frames ({(b - a + 1) / fps:.2f} s) not observed")
-            for a, b, name in gaps
+            (self._when(a / fps), f"{name}: {counted(lost, 'frame')} not observed, within {(b - a + 1) / fps:.2f} s")
+            for a, b, lost, name in sorted((*gap, name) for name, c in found.coverage.items() for gap in c.gaps)
         ]
-        faults = [(self._when(event.time_s), event.text) for event in found.events if event.fault]
+        faults = [
+            (self._when(event.time_s), event.text) for event in found.events if event.fault and event.kind != "dropped"
+        ]
         problems = [("Recording", problem) for problem in self._recording.problems]
         yield _table([*_limited(spans), *_limited(faults), *_limited(problems)], kind="log")
 

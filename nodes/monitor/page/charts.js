@@ -18,7 +18,8 @@ export function bars(canvas, values, labels, colour, empty) {
   if (values.every((value) => value === null) || (empty && !values.some(Boolean))) {
     return pen.fillText(empty ?? "Not observed yet.", 0, height / 2);
   }
-  const [top, low] = [roundUp(Math.max(1, ...values)), -Math.max(0, ...values.map((value) => -value))];
+  const [most, least] = [Math.max(0, ...values), Math.min(0, ...values)];
+  const [top, low] = [most || !least ? roundUp(Math.max(most, 1)) : 0, least && -roundUp(-least)];
   const y = (value) => 6 + ((top - value) / (top - low)) * (height - BOTTOM - 6);
   const step = (width - LEFT) / values.length;
   labels.forEach((label, i) => {
@@ -26,7 +27,7 @@ export function bars(canvas, values, labels, colour, empty) {
     pen.fillText(label, LEFT + (i * (width - LEFT)) / (labels.length - 1), height - 2);
   });
   pen.textAlign = "right";
-  for (const value of [0, top]) {
+  for (const value of [low, 0, top].filter((value) => !value || Math.abs(y(value) - y(0)) > 12)) {
     pen.fillStyle = DIM;
     pen.fillText(value, LEFT - 5, y(value) + 4);
     pen.fillStyle = "#27303e";

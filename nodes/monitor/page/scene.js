@@ -3,6 +3,7 @@
 import { colour, nearest, path, skeleton, surface } from "./dom.js";
 
 const TRAIL = 28; // poses
+const PLAN_PX = 84;
 const QUEUE = 12; // poses that may wait to be shown
 const KEYS = { ArrowLeft: [0.1, 0], ArrowRight: [-0.1, 0], ArrowUp: [0, 0.1], ArrowDown: [0, -0.1] };
 const mix = (a, b, share) => a.map((value, i) => value + share * (b[i] - value));
@@ -74,6 +75,21 @@ export class Scene {
       stroke(this.trails.get(track), colour(track, chosen ? 0.9 : 0.3));
       this.drawAnimal(pen, project, i, chosen ? "#fff" : colour(track, 0.85));
     });
+    this.drawPlan(pen, width);
+  }
+
+  /** The whole rig from above, in a corner, as the cameras stand far outside a view that shows wings. */
+  drawPlan(pen, width) {
+    const middle = mix(this.home, this.target, 0.55);
+    const scale = PLAN_PX / (1.3 * Math.hypot(...this.home.map((value, i) => value - this.target[i])) + 2 * this.spread);
+    const place = ([x, y]) => [width - 6 - PLAN_PX / 2 + scale * (x - middle[0]), 6 + PLAN_PX / 2 - scale * (y - middle[1])];
+    Object.assign(pen, { fillStyle: "#141922", strokeStyle: "#8cc4ff40" }).fillRect(width - 6 - PLAN_PX, 6, PLAN_PX, PLAN_PX);
+    for (const { centre } of this.rig.cameras) {
+      path(pen, [centre, this.target].map(place));
+      pen.stroke();
+      Object.assign(pen, { fillStyle: "#8cc4ff" }).fillRect(...place(centre).map((value) => value - 2), 4, 4);
+    }
+    for (const [track, trail] of this.trails) Object.assign(pen, { fillStyle: colour(track) }).fillRect(...place(trail.at(-1)), 2, 2);
   }
 
   /** A grid under the animals, and each camera with its line of sight, which shows where it is when out of view. */

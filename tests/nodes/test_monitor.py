@@ -1,0 +1,112 @@
+"""The monitor, in a real browser, against a real graph."""
+
+import http.client
+import shutil
+import signal
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import stream
+from tests.support import PATIENCE_S, exported, summary, table_bytes, wait_for, wingstream
+
+MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
+SLOW_SCENE = "--fps", 40, "--realtime", "--loop", 10_000  # so that the browser has a core too
+expect.set_options(timeout=1000 * PATIENCE_S / 5)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or pytest.fail("install Chromium, as .ci/run does")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
+
+
+def changes(page, selector):
+    before = wait_for(lambda: page.locator(selector).first.get_attribute("data-frame"))
+    expect(page.locator(selector).first).not_to_have_attribute("data-frame", before)
+
+
+def drag(page, tool, start, end):
+    page.click(tool)
+    box = page.locator("#cameras canvas").nth(1).bounding_box()
+    for (x, y), action in ((start, page.mouse.down), (end, page.mouse.up)):
+        page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"])
+        action()
+
+
+def previews(running):
+    return running.status()["nodes"]["preview:cam1"]["previews"]
+
+
+def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, rig, start, tmp_path):
+    running = start("run", rig(meta={"site": MARKUP}), *SLOW_SCENE, "--record", "full", "--out", "out")
+    running.reach(40)
+    assert previews(running) == 0
+    page, errors = browser.new_page(), []
+    page.on("pageerror", errors.append)
+    page.goto(running.printed("Monitor: "))
+    expect(page.locator("#state")).to_have_text("Live")
+    changes(page, "#cameras canvas")
+    changes(page, "#scene")
+    drag(page, "#draw-line", (0.5, 0.02), (0.5, 0.98))
+    wait_for(lambda: (count := page.inner_text("#count")).isdigit() and int(count) >= 3)
+    drag(page, "#draw-region", (0.7, 0.02), (0.98, 0.98))
+    expect(page.locator("#drawn button")).to_have_count(2)
+    page.locator("#sensitivity").press("ArrowRight")
+    wait_for(lambda: page.click("#next") or "m/s" in page.inner_text("#animal-facts"))
+    page.fill("#note", MARKUP)
+    page.press("#note", "Enter")
+    expect(page.locator("#events")).to_contain_text(MARKUP)
+    expect(page.locator("#site")).to_contain_text(MARKUP)
+    running.advance(20)
+    running.signal(signal.SIGINT)
+    running.wait()
+    expect(page.locator("#state")).to_have_text("Stopped")
+    expect(page.locator("#record")).to_be_disabled()
+    assert (page.title(), page.locator("img").count(), errors) == ("Wingstream", 0, [])
+
+    tables = exported(tmp_path / "out")
+    assert MARKUP in [event["text"] for event in summary(tables)["events"] if event["kind"] == "note"]
+    assert {change["key"] for change in summary(tables)["changes"]} == {
+        "count.lines",
+        "segment.ignore",
+        "segment.seed_sigma",
+    }
+    assert list(stream.open_recording("out").messages("tracks2d", camera="cam2"))[-1].xy[:, 0].max(initial=0) < 380
+    wingstream("replay", "out", "--out", "again")
+    assert table_bytes(exported(tmp_path / "again"))["crossings.csv"] == table_bytes(tables)["crossings.csv"]
+
+    wingstream("report", "out", "--to", "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator(".counts td").nth(3)).to_have_text(str(summary(tables)["counts"]["line1"]["net"]))
+    expect(page.locator("h1")).to_contain_text(MARKUP)
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+
+
+def test_an_open_monitor_needs_its_token_and_a_dead_run_is_never_shown_as_live(browser, scene, start, tmp_path):
+    running = start("run", scene / "cam1.tif", *SLOW_SCENE, "--monitor", "127.0.0.1:0", "--out", "out")
+    link = urlsplit(running.printed("Monitor: "))
+
+    def status(path, **headers):
+        connection = http.client.HTTPConnection(link.netloc)
+        connection.request("GET", path, headers=headers)
+        return connection.getresponse().status
+
+    assert status(f"/?{link.query}") == 200
+    assert [status(path) for path in ("/", "/live", "/main.js", "/?token=guess")] == [403] * 4
+    assert status(f"/?{link.query}", Host="elsewhere.example") == 403
+    assert status(f"/live?{link.query}", Origin="http://elsewhere.example") == 403
+    page = browser.new_page(viewport={"width": 390, "height": 844})
+    page.goto(link.geturl())
+    changes(page, "#cameras canvas")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    running.signal(signal.SIGSTOP)
+    expect(page.locator("#state")).to_have_text("No connection")
+    running.signal(signal.SIGCONT)
+    expect(page.locator("#state")).to_have_text("Live")
+    running.signal(signal.SIGINT)
+    running.wait()
+    token = link.query.partition("=")[2].encode()
+    assert not any(token in path.read_bytes() for path in (tmp_path / "out").rglob("*.*"))
