@@ -13,6 +13,7 @@ from nodes.pose.silhouette import (
     BLUR,
     BUILD,
     BUILD_SIGMA,
+    HALO_PX,
     LEADING,
     LENGTH,
     OUTLIER_SIGMAS,
@@ -55,7 +56,7 @@ def linearize(
                 reach, best = along, i
         row[:] = 0
         if best < 0:
-            row[LENGTH - 7] = size * (model.half_length_m * forward) ** 2 * (1 + build[LENGTH]) / reach
+            row[LENGTH - 7] = size * (model.half_length_m * forward) ** 2 * (1 + build[LENGTH]) / (reach - HALO_PX)
         else:
             row[0] = size * (np.sign(left) * up * at[best, 1] - left * at[best, 2])
             for k in range(4):

@@ -23,6 +23,7 @@ SIZE, LENGTH, LEADING, TRAILING, BLUR = range(12, 17)
 BUILD_SIGMA = np.array([0.14, 0.16, 0.08, 0.17, 0.17, 0.2, 0.12, 0.12, 0.1, 0.1, 0.1, 0.1, 0.08, 0.15, 0.2, 0.2, 0.4])
 BUILD = len(BUILD_SIGMA)
 NOISE_PX, NOISE_SPANS = 0.5, 0.012  # of a measured reach
+HALO_PX = 1.2  # Blur carries the warm body's outline this much further out than a cool, pointed wing's.
 OUTLIER_SIGMAS = 2.0  # the scale of the robust loss
 CORNERS = 10  # of a wing, at most
 MIN_SPAN_PX = 8.0  # A smaller animal shows no pose.
@@ -116,4 +117,4 @@ def sightlines(
 @leaf
 def body_reach(model: Template, build: Array, forward: float, left: float, up: float) -> float:
     length = model.half_length_m * (1 + build[LENGTH])
-    return np.sqrt((length * forward) ** 2 + model.half_width_m**2 * (left * left + up * up))
+    return HALO_PX + np.sqrt((length * forward) ** 2 + model.half_width_m**2 * (left * left + up * up))

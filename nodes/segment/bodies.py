@@ -26,6 +26,7 @@ BODY = np.dtype(
 )
 BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
+OUTLINE_LEVEL = 0.06  # lower, as blur leaves little of a pointed wing's tip
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
 THIN_PX = 4.0  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
 NOWHERE = -1e6
@@ -149,7 +150,7 @@ def _describe(
     warmth, smooth = buffers[own], buffers[own + 1]
     peak = highest(smooth, size)
     _weigh(body, peak, warmth, smooth, rows, stride)
-    _trace(body.outline, EDGE_LEVEL * peak, warmth, rows, stride, buffers[4])
+    _trace(body.outline, OUTLINE_LEVEL * peak, warmth, rows, stride, buffers[4])
     _hide_beyond_picture(body.hidden, warmth, EDGE_LEVEL * peak, rows, stride, corner)
     for d in range(DIRECTIONS):
         reach = body.outline[d] - COSINES[d] * body.xy[0] - SINES[d] * body.xy[1]
