@@ -12,6 +12,7 @@ from stream.node import Context, Device, Services
 from stream.topics import TOPICS
 
 SUBSCRIBER_QUEUE = 2000  # messages; beyond that a slow subscriber misses some, and is told
+POSE_SLACK_S = 0.6  # Poses queue for seconds without loss, so they may fall further behind than frames.
 RECENT_FRAMES = 256
 LOOK_EVERY_NS = 20_000_000
 
@@ -53,7 +54,7 @@ class Publisher(Device):
         lag_s = self.context.run.get("lag_frames", 0) / self.context.run.get("fps", 1.0)
         behind_s = 0.0
         if "poses" in recent and "positions" in recent:  # Waiting for a silent camera delays both alike.
-            behind_s = recent["poses"][-1] - recent["positions"][-1] - lag_s
+            behind_s = recent["poses"][-1] - recent["positions"][-1] - lag_s - POSE_SLACK_S
         return {
             "address": self._address,
             "latency_ms": {topic: 1000 * statistics.median(values) for topic, values in recent.items()},

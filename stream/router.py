@@ -21,7 +21,7 @@ from stream.topics import TOPIC_OF
 from stream.transport import Outbox
 
 BOOKKEEPING = "runtime"
-BATCH_S, BATCH_MESSAGES = 0.025, 32
+BATCH_S, BATCH_MESSAGES = 0.04, 48
 # Reading the CPU clock is a system call that invites a context switch, so nodes are timed for one spell in seven.
 SPELL_S, SPELLS = 0.013, 7
 

@@ -22,7 +22,8 @@ from stream.transport import free_address
 STATUS_S = 0.4
 ABORT_GRACE_S = 2.0  # for the other processes to close their files after one has failed
 STOP_GRACE_S = 20.0  # without progress, after which a live run that was told to stop is ended
-START_GRACE_S = 1.5  # the first frames are held while the background is learnt, which is no reason to shed
+START_GRACE_S = 6.0  # The first frames wait while the background is learnt; that backlog is forgiven over this time.
+START_BACKLOG_S = 0.5
 RECENT_EVENTS = 50
 
 Commands = dict[str, Callable[..., list[Message]]]
@@ -209,10 +210,11 @@ class Supervisor:
             raise RunError(f"still waiting for {', '.join(stuck)} {STOP_GRACE_S:.0f} s after the stop; ended by force")
 
     def _govern(self) -> None:
-        if not self.graph.live or self._elapsed_s() < START_GRACE_S or self._stop_sent:
+        if not self.graph.live or self._stop_sent:
             return
         running = (child for child in self._children.values() if child.state == "running")
         behind_s = max((n.get("behind_s", 0.0) for c in running for n in c.report["nodes"].values()), default=0.0)
+        behind_s -= START_BACKLOG_S * max(1 - self._elapsed_s() / START_GRACE_S, 0.0)
         if self._governor.update(self._elapsed_s(), behind_s):
             shed = self._governor.shed
             self.emit(Shed(work=shed), shown=False)

@@ -12,7 +12,13 @@ import genicam
 import psutil
 import pytest
 
+from nodes.body.species import load_species
+from nodes.segment.node import Segment
+from nodes.track.node2d import Track2D
+from nodes.wingbeat.node import Wingbeat2D
+from stream import Context, Frame, Tracks2D
 from stream.control import request
+from stream.topics import TOPIC_OF
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("WINGSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -61,6 +67,18 @@ def rows(path):
 
 def summary(tables):
     return json.loads((tables / "summary.json").read_text())
+
+
+def staged(frames, fps, species):
+    """One camera's tracks, from its stages called in this process."""
+    (height, width), rig = frames[0].shape, {"cameras": [{"name": "cam", "simulated": True}]}
+    cameras, model = [{"name": "cam", "height": height, "width": width}], load_species(species).model_dump()
+    run = {"rig": rig, "species": model, "fps": fps, "cameras": cameras, "calibration": []}
+    messages = [Frame(frame=n, time_s=n / fps, camera="cam", host_ns=0, pixels=p) for n, p in enumerate(frames)]
+    for stage in (kind(Context(camera="cam", run=run)) for kind in (Segment, Track2D, Wingbeat2D)):
+        taken = [message for message in messages if TOPIC_OF[type(message)].name in stage.inputs]
+        messages = [*(out for message in taken for out in stage.process(message)), *(stage.finish() or ())]
+    return [message for message in messages if isinstance(message, Tracks2D)]
 
 
 def wait_for(condition):

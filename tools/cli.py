@@ -4,7 +4,7 @@ import json
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -235,17 +235,18 @@ def bench(
     count: Cameras = None,
     record: Level = None,
     seconds: Annotated[float, Option(min=1, help="Of stream time, for each measurement.")] = 10,
+    sweep: Annotated[Path | None, Option(metavar="FILE.png", help="Plot cost against animals and cameras.")] = None,
     assignments: Sets = None,
     as_json: Json = False,
 ) -> None:
     """Measure the real graph on the simulated field rig, beside plain baselines."""
-    from tools.bench.report import as_text
-    from tools.bench.session import benchmark
+    from tools.bench import report, session
+    from tools.bench import sweep as sweeps
     from tools.simulate import simulated_rig
 
     settings = simulated_rig({"in_view": in_view, "kind": scene, "seed": seed}, count, assignments or [], record=record)
-    figures = benchmark(settings, seconds)
-    print(json.dumps(figures, indent=1) if as_json else as_text(figures))
+    figures: Any = sweeps.sweep(settings, seconds, sweep) if sweep else session.benchmark(settings, seconds)
+    print(json.dumps(figures, indent=1) if as_json else (sweeps if sweep else report).as_text(figures))
 
 
 def _open(folder: Path) -> "Recording":

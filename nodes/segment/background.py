@@ -13,6 +13,7 @@ from nodes.lanes import PIXELS, beyond, lowest_bit
 from stream.messages import Array
 
 RUN = np.dtype([("row", "i4"), ("start", "i4"), ("end", "i4"), ("sign", "i4"), ("blob", "i4")])
+CELL_PX = 8
 SAMPLES = 15  # frames behind the first median
 PROBES = 128, 4  # places, and neighbouring pixels at each, that tell the whole picture's drift and noise
 MAX_FIRST_SPREAD = 3.0  # A pixel starts at most this much noisier than the picture, or wings would hide themselves.
@@ -24,11 +25,13 @@ class Model(NamedTuple):
     level: Array  # the mean, rounded
     margin: Array  # how far from `level` a background pixel may be
     ignored: Array
+    stirred: Array  # for each cell of CELL_PX, the frame until which an animal there counts as moving
 
 
 def empty_model(height: int, width: int) -> Model:
     shape = height, width
-    return Model(*(np.zeros(shape, kind) for kind in (np.float32, np.float32, np.uint16, np.uint16, np.bool_)))
+    mean, variance, level, margin, ignored = (np.zeros(shape, kind) for kind in ("f4", "f4", "u2", "u2", "?"))
+    return Model(mean, variance, level, margin, ignored, np.zeros((height // CELL_PX + 1, width // CELL_PX + 1), int))
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from nodes.kernel import Record, kernel, leaf
 from nodes.lanes import LANES, STEPS, Lanes, larger, largest, load, load_counts, splat, total, where_above
-from nodes.segment.background import Model
+from nodes.segment.background import CELL_PX, Model
 from stream.messages import Array
 
 BLOB = np.dtype(
@@ -220,11 +220,20 @@ def keep_heaviest(blobs: Array, owners: Array, limit: int) -> Array:
 
 
 @kernel
-def moving_runs(runs: Array, blobs: Array, grow: float) -> Array:
-    """The runs of animals that have changed since the last frame by more than noise would."""
+def moving_runs(runs: Array, blobs: Array, grow: float, stirred: Array, frame: int, pause: int) -> Array:
+    """The runs of animals that have changed by more than noise would, within the last `pause` frames.
+
+    Wings stand still at the ends of each stroke, so one frame without change does not make a blob scenery.
+    """
+    moving = np.zeros(len(blobs), np.bool_)
+    for i, blob in enumerate(blobs):
+        if blob.owner == i:
+            row, column = (blob.top + blob.bottom) // (2 * CELL_PX), (blob.left + blob.right) // (2 * CELL_PX)
+            if blob.motion > STILL * blob.margins / grow:
+                stirred[row, column] = frame + pause
+            moving[i] = frame < stirred[row, column] or blob.margins == 0
     kept, count = np.empty(len(runs), runs.dtype), 0
     for run in runs:
         if run.blob >= 0 and blobs[run.blob].owner != REJECTED:
-            whole = blobs[blobs[run.blob].owner]
-            kept[count], count = run, count + (whole.motion >= STILL * whole.margins / grow)
+            kept[count], count = run, count + moving[blobs[run.blob].owner]
     return kept[:count]

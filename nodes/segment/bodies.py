@@ -28,7 +28,8 @@ BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
 OUTLINE_LEVEL = 0.06  # lower, as blur leaves little of a pointed wing's tip
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
-THIN_PX = 4.0  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
+RIM_LEVEL = 0.03  # of the blob's peak: below this lies only the lens's halo
+THIN_PX = 5.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
 NOWHERE = -1e6
 
 
@@ -41,7 +42,7 @@ def _unpack(contrast: Array, start: int, width: int, height: int, warmth: Array,
         for x in range(0, width, LANES):
             values = where_above(width - x, load(STEPS, 0), load_counts(contrast, start + y * width + x), 0)
             store(warmth, (y + 2) * stride + 1 + x, values)
-    area, rim, edge = splat(0), splat(0), 255 * EDGE_LEVEL
+    area, rim, edge = splat(0), splat(0), 255 * RIM_LEVEL
     for i in range(2 * stride, stride * (height + 2), LANES):
         inside = where_above(load(warmth, i), edge, 1, 0)
         area = area + inside
@@ -176,7 +177,7 @@ def find_bodies(boxes: Array, contrast: Array, noise: Array, shape: tuple[int, i
     for blob in range(len(boxes)):
         width, height = boxes[blob, 2], boxes[blob, 3]
         stride, rows = _stride(width), height + 4
-        radius = int(1.5 * (_unpack(padded, start, width, height, warmth, stride) - THIN_PX))
+        radius = int(1.8 * (_unpack(padded, start, width, height, warmth, stride) - THIN_PX))
         start, size, cores = start + width * height, stride * rows, 1
         smooth_patch(warmth, smooth, size, stride)
         if radius > 0:

@@ -64,7 +64,7 @@ def _segment(pixels: Array, previous: Array, states: Array, places: Array, runs:
         rate = min(
             max(state.stride / state.memory_frames, 1 / (state.frames // state.stride + background.SAMPLES)), 1.0
         )
-        spared = blobs.moving_runs(runs, found, state.grow)
+        spared = blobs.moving_runs(runs, found, state.grow, model.stirred, state.frames, 2 * state.stride)
         background.learn_rows(
             pixels, model, offset, spared, state.frames % state.stride, state.stride, rate, floor, state.grow
         )
@@ -126,7 +126,7 @@ class Segmenter:
         self.state["noise"] = np.median([background.probe(sample, self.model, self._places)[3] for sample in samples])
         widest = (background.MAX_FIRST_SPREAD * self._floor) ** 2
         np.clip(self.model.variance, self._floor**2, widest, out=self.model.variance)
-        self._previous, self.state["frames"] = as_counts(frames[0]), 0
+        self._previous, self.state["frames"], self.model.stirred[:] = as_counts(frames[0]), 0, 0
         background.apply_gain(self.model, 0.0, 0.0, self._floor, self.state["grow"])
 
     def segment(self, frame: Array) -> dict[str, Any] | None:

@@ -16,6 +16,7 @@ from stream.messages import Detections, Message, Paths2D, View
 from stream.node import Context, Node
 
 NOTHING_SEEN = np.zeros(0, SEEN_2D)
+CREEP_SIZES_S = 3.0
 CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shifts within the body, at any frame rate
 
 
@@ -29,6 +30,7 @@ class Track2D(Node):
         species, self._shape = run.species, run.shapes[context.camera]
         self._motion = picture.Motion(
             speed=0.6 * species.speed_m_s.typical / species.size_m / run.fps,
+            creep=CREEP_SIZES_S / run.fps,
             density=(species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / run.fps**3 + CENTRE_WANDER**2,
             coast=max(round(run.settings.track.coast_s * run.fps), LAG),
         )
@@ -37,9 +39,8 @@ class Track2D(Node):
         self._frame = self._published_frame = -1
         with warming("track2d"):
             pairs, values = np.zeros((0, 2)), np.zeros(0, np.float32)
-            nothing = picture.Bodies(
-                pairs, values, values, np.zeros(0, np.int64), pairs.astype(np.float32), np.zeros((0, 4), np.int32)
-            )
+            patches = np.zeros((0, 4), np.int32), np.zeros(0, np.uint16), np.zeros(0, np.uint8)
+            nothing = picture.Bodies(pairs, values, values, np.zeros(0, np.int64), pairs.astype(np.float32), *patches)
             picture.step(self._tracks, self._counters, 0, 1, nothing, self._motion, self._shape)
             picture.settle(self._tracks, self._counters, 0)
 
@@ -47,7 +48,8 @@ class Track2D(Node):
         self._published_frame = found.published_frame
         while self._waiting and self._waiting[0][0] < found.frame - LAG:  # after lost frames
             yield self._settle(NOTHING_SEEN, found.published_frame)
-        bodies = picture.Bodies(found.xy, found.area, found.peak, found.blob, found.flap, found.boxes)
+        patches = found.boxes, found.pixels.astype(np.uint16, copy=False), found.contrast
+        bodies = picture.Bodies(found.xy, found.area, found.peak, found.blob, found.flap, *patches)
         dt, self._frame = found.frame - self._frame, found.frame
         slots, serials, clarity, seen = picture.step(
             self._tracks, self._counters, found.frame, dt, bodies, self._motion, self._shape

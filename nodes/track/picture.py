@@ -33,6 +33,10 @@ TRACK = np.dtype(
         ("origin", "f8", 2),
         ("travel", "f8"),
         ("alone", "i8"),
+        ("budded", "i8"),  # whether it began in the blob of a large animal, whose markings can pass for bodies
+        ("clutter", "f8"),
+        ("flap", "f8", 2),  # the first
+        ("flutter", "f8"),  # how far it has since strayed
         ("frames", "i8", HISTORY),
         ("xy", "f8", (HISTORY, 2)),
         ("area", "f8", HISTORY),
@@ -40,15 +44,19 @@ TRACK = np.dtype(
 )
 CONFIRM_HITS, CONFIRM_ALONE = 5, 3  # frames with a body, and of those with a blob to itself
 STEADY_SIZES = 0.07  # A core that never has a blob to itself is a body if it jitters less than this, and else a wing.
+MARKED_PX = 20  # the size from which an animal shows markings
 MATCH_REWARD = 13.0  # A match is worth making while its surprise and spread stay below this.
 CONFIRMED_REWARD = 3.0  # on top, so that a newcomer does not take an established track's body
 OVERLAP = 0.9  # sizes between two bodies, within which they may show as one
 HIDDEN_FACTOR = 3  # A track hidden behind another may wait this many times longer than one that has vanished.
 TOUCHING_CLARITY = 0.3
+CLUTTER = 0.2  # the background's spread around a blob, as a share of its contrast, beyond which it is rough
+FLUTTER_SIZES = 0.1  # the swing of a silhouette about its body that shows a hovering animal to be alive
 
 
 class Motion(NamedTuple):
     speed: float  # sizes a frame: how fast a new animal may be
+    creep: float  # and how slow one may be that is seen against a rough background
     density: float  # sizes^2 a frame^3: the process noise
     coast: int  # frames
 
@@ -60,6 +68,8 @@ class Bodies(NamedTuple):
     blob: Array
     flap: Array
     boxes: Array
+    pixels: Array
+    contrast: Array
 
 
 @leaf
@@ -129,6 +139,18 @@ def _note(track: Record, frame: int, area: float) -> None:
 
 
 @leaf
+def _clutter(bodies: Bodies, j: int) -> float:
+    """The standard deviation of the pixels around a body's blob, over its contrast."""
+    start, boxes, blob, count, total, squares = 0, bodies.boxes, bodies.blob[j], 1e-9, 0.0, 0.0
+    for k in range(blob):
+        start += boxes[k, 2] * boxes[k, 3]
+    for i in range(start, start + boxes[blob, 2] * boxes[blob, 3]):
+        outside, value = bodies.contrast[i] == 0, np.float64(bodies.pixels[i])
+        count, total, squares = count + outside, total + outside * value, squares + outside * value * value
+    return np.sqrt(max(squares / count - (total / count) ** 2, 0.0)) / abs(bodies.peak[j])
+
+
+@leaf
 def _follow(track: Record, frame: int, bodies: Bodies, j: int, alone: bool, scratch: Array) -> None:
     """Updates a track with a body of its own, and learns how much that body's centre jitters."""
     x, y, size = bodies.xy[j, 0], bodies.xy[j, 1], np.sqrt(bodies.area[j])
@@ -141,6 +163,11 @@ def _follow(track: Record, frame: int, bodies: Bodies, j: int, alone: bool, scra
     track.hits, track.last_seen, track.last_sign = track.hits + 1, frame, frame
     track.alone += alone
     track.travel = max(track.travel, np.hypot(x - track.origin[0], y - track.origin[1]))
+    if track.label < 0:
+        track.clutter += (_clutter(bodies, j) - track.clutter) / (track.hits - 1)
+        track.flutter = max(
+            track.flutter, np.hypot(bodies.flap[j, 0] - track.flap[0], bodies.flap[j, 1] - track.flap[1])
+        )
     rate = max(1 / track.hits, 0.1 if alone else 0.03)
     track.size += rate * (size - track.size)
     track.peak += max(rate, 0.3 * alone) * (abs(bodies.peak[j]) - track.peak)
@@ -152,20 +179,26 @@ def _start(track: Record, serial: int, frame: int, bodies: Bodies, j: int, motio
     track.serial, track.label, track.hits, track.ended, track.alone = serial, -1, 1, 0, 0
     track.born = track.last_seen = track.last_sign = frame
     track.size, track.peak = np.sqrt(bodies.area[j]), abs(bodies.peak[j])
-    track.jitter, track.travel = 0.1 + (0.1 * track.size) ** 2, 0.0
+    track.jitter, track.travel, track.clutter, track.flutter = 0.1 + (0.1 * track.size) ** 2, 0.0, 0.0, 0.0
     track.state[:], track.covariance[:], track.frames[:] = 0.0, 0.0, -1
     for i in range(2):
         track.state[i], track.covariance[i, i] = bodies.xy[j, i], track.jitter
+        track.flap[i] = bodies.flap[j, i]
         track.origin[i], track.covariance[2 + i, 2 + i] = bodies.xy[j, i], (motion.speed * track.size) ** 2
     _note(track, frame, bodies.area[j])
 
 
 @leaf
-def _is_animal(track: Record) -> bool:
-    """Whether a provisional track has proved itself. One that has never moved is a blinking spot."""
-    steady = track.hits > LAG and track.jitter < (STEADY_SIZES * track.size) ** 2
-    moved = track.travel > 1 + 0.1 * track.size
-    return track.hits >= CONFIRM_HITS and moved and (track.alone >= CONFIRM_ALONE or steady)
+def _is_animal(track: Record, motion: Motion) -> bool:
+    """Whether a provisional track has proved itself.
+
+    One that neither moves nor flutters is a blinking spot, and one that creeps amid clutter is foliage or traffic.
+    """
+    steady = track.hits > LAG and not track.budded and track.jitter < (STEADY_SIZES * track.size) ** 2
+    moved = track.travel > 1 + 0.1 * track.size or (track.hits > LAG and track.flutter > 1 + FLUTTER_SIZES * track.size)
+    if track.clutter > CLUTTER:
+        moved = track.travel > 2 + track.size * max(motion.creep * track.hits, 0.5)
+    return track.hits >= CONFIRM_HITS and moved and (track.alone >= CONFIRM_ALONE * (1 + 2 * track.budded) or steady)
 
 
 @leaf
@@ -215,17 +248,27 @@ def step(
             _follow(track, frame, bodies, j, clarity[j] == 1, scratch)
         else:
             _note(track, frame, np.nan)
-        if track.label < 0 and _is_animal(track):
+        if track.label < 0 and _is_animal(track, motion):
             track.label = counters[1] = counters[1] + 1
         track.ended = frame + 1 if _is_over(track, frame, motion, shape) else 0
-    _start_tracks(tracks, counters, frame, bodies, motion, slots, sharers)
+    large = np.zeros(len(bodies.boxes), np.bool_)
+    for j in range(count):
+        large[bodies.blob[j]] |= sharers[j] > 0 and bodies.area[j] > MARKED_PX**2
+    _start_tracks(tracks, counters, frame, bodies, motion, slots, sharers, large)
     serials, seen = _report(tracks, frame, bodies, slots, clarity)
     return slots, serials, clarity, seen
 
 
 @leaf
 def _start_tracks(
-    tracks: Array, counters: Array, frame: int, bodies: Bodies, motion: Motion, slots: Array, sharers: Array
+    tracks: Array,
+    counters: Array,
+    frame: int,
+    bodies: Bodies,
+    motion: Motion,
+    slots: Array,
+    sharers: Array,
+    large: Array,
 ) -> None:
     slot = 0
     for j in range(len(slots)):
@@ -235,6 +278,7 @@ def _start_tracks(
             if slot < len(tracks):
                 counters[0], counters[2], slots[j] = counters[0] + 1, max(counters[2], slot + 1), slot
                 _start(tracks[slot], counters[0], frame, bodies, j, motion)
+                tracks[slot].budded = large[bodies.blob[j]]
 
 
 @kernel

@@ -81,13 +81,13 @@ def test_the_first_background_is_the_median_and_holes_fill_as_in_scipy(seed):
 
 @given(st.floats(14, 18), st.floats(12, 16), st.floats(1.2, 2.2), st.floats(1.2, 2.2))
 def test_a_bodys_centre_and_outline_equal_the_plain_formulas(x, y, wide, tall):
-    patch = np.uint8(255 * np.exp(-0.5 * (((X - x) / wide) ** 2 + ((Y - y) / tall) ** 2)))[:29, :33] // 8 * 8
+    patch = np.uint8(255 * np.exp(-0.5 * (((X - x) / wide) ** 2 + ((Y - y) / tall) ** 2)))[:29, :33] // 4 * 4
     (body,) = find_bodies(np.int32([[40, 50, 33, 29]]), patch.ravel(), np.float32([0]), (200, 200), 10)
     smooth = ndimage.convolve(patch / 16, np.outer([1, 2, 1], [1, 2, 1]))
     row, column = ndimage.center_of_mass(np.maximum(smooth - 0.6 * smooth.max(), 0))
     assert body["xy"] == pytest.approx([40 + column, 50 + row], abs=1e-3)
     assert body["area"] == (patch > 0.15 * smooth.max()).sum()
-    sigmas = np.sqrt(2 * np.log(255 / (0.15 * smooth.max())))
+    sigmas = np.sqrt(2 * np.log(255 / (0.06 * smooth.max())))
     assert body["outline"] == pytest.approx(sigmas * np.hypot(wide * COSINES, tall * SINES), abs=0.35)
 
 

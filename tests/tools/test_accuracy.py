@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import stream
+from nodes.acquire.footage import open_footage
 from nodes.run import Run
-from tests.support import data, exported, wingstream
+from tests.support import data, exported, staged, wingstream
 from tools.bench.accuracy import score
 
 FLOORS = {"2d_idf1": 0.96, "3d_mota": 0.93, "3d_idf1": 0.93, "3d_wingbeat_coverage": 0.9, "3d_pose_coverage": 0.9}
@@ -15,7 +17,7 @@ CEILINGS = {
     "3d_position_median_mm": 8,
     "3d_wingbeat_mae_hz": 0.15,
     "3d_orientation_mean_deg": 8,
-    "3d_wingtip_mean_mm": 45,
+    "3d_wingtip_mean_mm": 28,
 }
 
 
@@ -36,6 +38,22 @@ def assert_accurate(truth, tables):
 
 def test_a_simulated_column(scene, full):
     assert_accurate(scene, full[1])
+
+
+@pytest.mark.parametrize(("kind", "in_view"), [("column", 50), ("chaotic", 15), ("circling", 15)])
+def test_a_seeded_crowd_is_tracked_posed_and_counted(tmp_path, kind, in_view):
+    """Half the field rig's width with half its animals is as dense a crowd."""
+    size = "--set", "scene.width=512", "--set", "scene.height=400"
+    wingstream(
+        "simulate", "--out", "scene", "--scene", kind, "--in-view", in_view, "--seed", 7, "--seconds", 1.6, *size
+    )
+    tables = tables_of(tmp_path, "scene/rig.yaml", "--line", "cam2:256,0,256,399")
+    if kind != "circling":  # Those are here for the count; a steep bank in a tight loop hides their beat.
+        assert_accurate(tmp_path / "scene", tables)
+    x = pd.read_csv("scene/truth2d.csv").query("camera == 'cam2' and frame >= 30").groupby("animal").x
+    crossed = (x.last() > 256).sum() - (x.first() > 256).sum()
+    crossings = pd.read_csv(tables / "crossings.csv").query("frame > 31")  # A count comes 4 px, or a frame, late.
+    assert crossings.direction.sum() == pytest.approx(crossed, rel=0.02, abs=1)
 
 
 def test_the_scorer_notices_swapped_and_missing_tracks(scene, full, tmp_path):
@@ -90,3 +108,30 @@ def test_real_bats_in_3d_at_a_rate_too_low_for_a_wingbeat(tmp_path):
             if 0 < pixel[0] < camera.width and 0 < pixel[1] < camera.height
         ]
         assert np.median(errors) == pytest.approx(0, abs=2)
+
+
+def test_real_birds_among_trees_and_clouds():
+    hits = boxes = rows = 0
+    for clip in sorted(data("birds-thermal").glob("*.mp4")):
+        labelled = pd.read_csv(clip.with_name(f"{clip.stem}_boxes.csv"))
+        for found in staged([load() for load in open_footage(clip).loaders()], 30.0, "bird"):
+            if found.frame < 30:
+                continue
+            own = labelled[labelled.frame == found.frame + 1].iloc[:, -4:].to_numpy()
+            low, high = own[:, None, :2] - 3, own[:, None, :2] + own[:, None, 2:] + 1
+            inside = ((low <= found.xy) & (found.xy <= high)).all(axis=2)
+            hits += inside[linear_sum_assignment(inside, maximize=True)].sum()
+            rows += len(found.xy)
+        boxes += (labelled.frame > 30).sum()
+    assert hits / boxes >= 0.85
+    assert hits / rows >= 0.8
+
+
+def test_a_hovering_hummingbird_is_one_track_at_its_true_beat():
+    clip = data("hummingbird") / "Colibri_pause.mov"
+    found = staged([load() for load in open_footage(clip).loaders()], 140.0, "bird")
+    # Insects cross the clip too, so only what is large is the bird.
+    largest = [(rows.track[n], rows.wingbeat_hz[n]) for rows in found for n in np.flatnonzero(rows.area > 200)]
+    assert len({track for track, _ in largest}) == 1
+    assert len(largest) > 0.9 * len(found)
+    assert 140 / np.nanmedian([hz for _, hz in largest]) == pytest.approx(14, abs=1)
