@@ -1,11 +1,13 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from nodes.shipped import CONFIGS
 from stream.errors import suggestion
-from stream.rig import Name, Rig, Section
+from stream.rig import Name, Rig, Section, anchored
 
 MAX_SHAPES = 64  # lines, planes or regions
 Level = Literal["results", "patches", "full"]
@@ -43,6 +45,14 @@ class WingbeatSettings(Section):
 
 class PoseSettings(Section):
     enabled: bool = True
+
+
+class LandmarkSettings(Section):
+    model: str | None = None
+    models: dict[str, str] = Field(default={})  # by camera, in the place of `model`
+    animals: Literal["auto", "tracks", "one"] = "auto"
+    use: Literal["alone", "evidence"] = "alone"
+    min_confidence: float = Field(default=0.2, ge=0, le=1)
 
 
 class Line(Section):
@@ -97,7 +107,7 @@ class RecordSettings(Section):
 class SceneSettings(Section):
     """What simulated cameras see."""
 
-    kind: Literal["column", "chaotic", "circling"] = "column"
+    kind: Literal["column", "chaotic", "circling", "hovering"] = "column"
     in_view: int = Field(default=30, ge=0, le=1000)
     seed: int = Field(default=0, ge=0)
     width: int = Field(default=1024, ge=32, le=8192)
@@ -111,10 +121,19 @@ class Settings(Rig):
     track: TrackSettings = TrackSettings()
     wingbeat: WingbeatSettings = WingbeatSettings()
     pose: PoseSettings = PoseSettings()
+    landmarks: LandmarkSettings = LandmarkSettings()
     count: CountSettings = CountSettings()
     monitor: MonitorSettings = MonitorSettings()
     record: RecordSettings = RecordSettings()
     scene: SceneSettings = SceneSettings()
+
+    def anchor(self, folder: Path) -> None:
+        def model(name: str) -> str:
+            return name if name.isalpha() and (CONFIGS / "models" / name).is_dir() else anchored(name, folder)
+
+        super().anchor(folder)
+        own = self.landmarks
+        own.model, own.models = own.model and model(own.model), {c: model(name) for c, name in own.models.items()}
 
     @model_validator(mode="after")
     def _shapes_fit_the_rig(self) -> Self:

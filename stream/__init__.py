@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stream.client import subscribe
     from stream.errors import InputError
-    from stream.messages import Crossings, Custom, Detections, Event, Frame, Poses, Positions, Stamp, Tracks2D
+    from stream.messages import (
+        Crossings,
+        Custom,
+        Detections,
+        Event,
+        Frame,
+        Landmarks2D,
+        Landmarks3D,
+        Poses,
+        Positions,
+        Stamp,
+        Tracks2D,
+    )
     from stream.node import Context, Node
     from stream.recording.reader import Recording, open_recording
 
@@ -18,6 +30,8 @@ __all__ = [
     "Event",
     "Frame",
     "InputError",
+    "Landmarks2D",
+    "Landmarks3D",
     "Node",
     "Poses",
     "Positions",

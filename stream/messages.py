@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+FOR_EVER = 1 << 62  # a frame that never comes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,11 @@ class Detections(Message):
     boxes: Array  # (blobs, 4) left, top, width, height
     pixels: Array  # the camera's values in each box, row by row, box after box
     contrast: Array  # likewise: 0 outside the blob, up to 255 at its peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marked(Detections):
+    """Detections whose outlines a landmark model has completed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,6 +172,30 @@ class Poses(Message):
     span_m: Array
     landmark_names: list[str]
     landmarks: Array  # (n, landmarks, 3) in the world
+
+
+@dataclass(frozen=True, kw_only=True)
+class Landmarks2D(Message):
+    """A model's landmarks on the tracks of the same frame's `Tracks2D`."""
+
+    published_frame: int
+    track: Array  # (n,)
+    xy: Array  # (n, 2) the body's centre
+    landmark_names: list[str]
+    landmarks: Array  # (n, landmarks, 2)
+    confidence: Array  # (n, landmarks) 0 to 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Landmarks3D(Message):
+    """The same, triangulated, on the tracks of the frame's `Poses`."""
+
+    published_frame: int
+    track: Array  # (n,)
+    landmark_names: list[str]
+    landmarks: Array  # (n, landmarks, 3)
+    views: Array  # (n, landmarks) cameras that agreed on it
+    residual_px: Array  # (n, landmarks)
 
 
 @dataclass(frozen=True, kw_only=True)

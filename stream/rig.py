@@ -57,6 +57,8 @@ class CalibrationSpec(Section):
     file: str
     pixels: Pixels | None = None
     lens: str | None = None
+    unit: Literal["m", "cm", "mm"] | None = None  # of the file's world
+    up: Literal["x", "y", "z", "-x", "-y", "-z"] = "z"
 
 
 class UserNode(Section):
@@ -82,6 +84,21 @@ class Rig(Section):
         if twice := [camera.name for camera in self.cameras if names.count(camera.name.casefold()) > 1]:
             raise ValueError(f"two cameras are called '{twice[0]}'; rename a file, or name them in a rig file")
         return self
+
+    def anchor(self, folder: Path) -> None:
+        """Makes the rig's file names absolute: they are relative to the rig file, not to where it is run."""
+        for camera in self.cameras:
+            camera.file = anchored(camera.file, folder)
+            if camera.genicam:
+                camera.genicam.producer = anchored(camera.genicam.producer, folder)
+        if own := self.calibration:
+            own.file, own.lens = anchored(own.file, folder), anchored(own.lens, folder)
+        if Path(self.species).suffix.lower() in (".yaml", ".yml"):
+            self.species = anchored(self.species, folder)
+
+
+def anchored(name: str | None, folder: Path) -> Any:
+    return name and str((folder / Path(name).expanduser()).absolute())
 
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -147,19 +164,3 @@ def assign(content: dict[str, Any], pair: str) -> str:
     except (TypeError, ValueError, IndexError):
         raise InputError(f"--set {key}: there is no such setting; see docs/settings.md") from None
     return key
-
-
-def anchor_paths(rig: Rig, folder: Path) -> None:
-    """Makes the rig's file names absolute: they are relative to the rig file, not to where it is run."""
-
-    def anchored(name: str | None) -> Any:
-        return name and str((folder / Path(name).expanduser()).absolute())
-
-    for camera in rig.cameras:
-        camera.file = anchored(camera.file)
-        if camera.genicam:
-            camera.genicam.producer = anchored(camera.genicam.producer)
-    if rig.calibration:
-        rig.calibration.file, rig.calibration.lens = anchored(rig.calibration.file), anchored(rig.calibration.lens)
-    if Path(rig.species).suffix.lower() in (".yaml", ".yml"):
-        rig.species = anchored(rig.species)

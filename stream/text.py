@@ -12,7 +12,7 @@ import yaml
 from stream.errors import InputError
 
 MAX_TEXT_BYTES = 256 << 20
-MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
+MISSING = {"", "-", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "#num!", "<na>", "null", "none"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -75,42 +75,79 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
-def _number(cell: str, decimal_comma: bool) -> float | None:
-    cell = cell.strip().replace("\u2212", "-")
-    if cell.lower() in MISSING:
-        return math.nan
-    try:
-        return None if "_" in cell else float(cell.replace(",", ".") if decimal_comma else cell)
-    except ValueError:
-        return None
-
-
 def _separator(lines: list[str]) -> str | None:
     """Judged by the last line, as the first may be a title. None stands for runs of spaces."""
-    last = lines[-1].strip()
-    if found := next((mark for mark in ";\t|" if mark in last), None):
+    last = re.sub(r'"[^"]*"', '""', lines[-1]).strip(" ")
+    if found := next((mark for mark in ";\t|" if mark in last.rstrip("\t") or last.count(mark) > 1), None):
         return found
-    spaced = " " in last and not re.search(r"\s,|,\s|,,|\"", last) and all(w.count(",") < 2 for w in last.split())
+    words = last.split()
+    spaced = len(words) > 1 and all(re.fullmatch(r"[^,\"]+(,\d[\deE+-]*)?", word) for word in words)
     return None if spaced else ","
+
+
+class Table:
+    """The one reader of tables. `rows` holds the trimmed cells of each line that has any, by line number."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, numbered = path, enumerate(read_text(path).split("\n"), 1)
+        skipped = re.compile(r'"?(#(?!n/a)|sep=.$)', re.IGNORECASE)
+        lines = {n: line for n, line in numbered if not skipped.match(line.strip())}
+        filled = [line for line in lines.values() if line.strip(' \t,;|"')]
+        if not filled:
+            raise InputError(f"{path}: the file is empty; check that it is the file you meant")
+        self._separator = _separator(filled)
+        self.rows: dict[int, list[str]] = {}
+        self.blank: list[int] = []  # lines of separators and no values
+        for number, line in lines.items():
+            try:
+                cells = next(csv.reader([line], delimiter=self._separator or " ", skipinitialspace=True), [])
+            except csv.Error as error:
+                raise InputError(f"{path}, line {number}: {error}; save the file as CSV again") from None
+            cells = [cell.strip() for cell in (cells if self._separator else line.split())]
+            if any(cells):
+                self.rows[number] = cells
+            elif len(cells) > 1:
+                self.blank.append(number)
+
+    def parse(self, cell: str) -> float | None:
+        """NaN for a gap, and None for text. Where commas part the cells, one within a cell was quoted."""
+        cell = cell.replace("\u2212", "-")
+        if cell.lower() in MISSING:
+            return math.nan
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) and self._separator == ",":
+            return None  # a thousand or a unit
+        if "," in cell and "." in cell:
+            cell = cell.replace(min(",.", key=cell.index), "")
+        try:
+            value = float(re.sub(r"(?<=\d)[ '\u202f](?=\d{3})", "", cell).replace(",", "."))
+        except ValueError:
+            return None
+        return None if "_" in cell or math.isinf(value) else value
+
+    def numbers(self, line: int, cells: list[str]) -> list[float]:
+        values = [self.parse(cell) for cell in cells]
+        if None in values:
+            raise InputError(
+                f"{self.path}, line {line}: '{cells[values.index(None)][:40]}' is not a number; correct it"
+            )
+        return [value for value in values if value is not None]
+
+    def padded(self, line: int, width: int) -> list[str]:
+        """A row's cells. Spreadsheets leave out empty ones at its end, or add some."""
+        cells = self.rows.get(line, [])
+        if any(cells[width:]):
+            raise InputError(f"{self.path}, line {line}: has more cells than the header has columns; correct it")
+        return cells[:width] + [""] * (width - len(cells))
 
 
 def read_numbers(path: Path) -> list[list[float]]:
     """The rows of a table of numbers, without titles, headers, comments and empty rows. Gaps are NaN."""
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not line.lstrip().startswith("#")}
-    if not lines:
-        raise InputError(f"{path}: the file is empty; check that it is the file you meant")
-    separator = _separator(list(lines.values()))
-    rows: list[list[float]] = []
-    for number, line in lines.items():
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
-        while not cells[-1].strip() and len(cells) > 1:
+    table, rows = Table(path), list[list[float]]()
+    for line, cells in table.rows.items():
+        while not cells[-1]:
             cells.pop()
-        values = [_number(cell, separator != ",") for cell in cells]
-        if None not in values:
-            rows.append([value for value in values if value is not None])
-        elif rows:
-            raise InputError(f"{path}, line {number}: '{cells[values.index(None)][:40]}' is not a number; correct it")
+        if rows or 2 * sum(table.parse(cell) is None for cell in cells) < len(cells):
+            rows.append(table.numbers(line, cells))
     if not rows:
         raise InputError(f"{path}: holds no row of numbers; check that it is the file you meant")
     return rows

@@ -9,6 +9,7 @@ from stream.errors import InputError, suggestion
 from stream.graph import Graph, NodeSpec
 
 BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
+IDLE = 10  # and of what nothing else waits for
 
 
 def assemble(
@@ -17,29 +18,29 @@ def assemble(
     """A replay's level says which stages are left to run. Users' nodes are sought in `rig_folder`, and here."""
     replay = run.get("replay")
     settings, level = Settings.model_validate(run["rig"]), replay["level"] if replay else "full"
-    folder = {"folder": str(out.absolute())}
+    folder, mode = (
+        {"folder": str(out.absolute())},
+        (run.get("landmarks") or {}).get("mode") if level != "results" else None,
+    )
     nodes = []
     for index, spec in enumerate(settings.cameras):
         stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else _source(run, settings, index)}
-        if level == "full":
-            stages["segment"] = "segment.node.Segment", {}
         if level != "results":
-            stages["track2d"], stages["wingbeat2d"] = ("track.node2d.Track2D", {}), ("wingbeat.node.Wingbeat2D", {})
-            stages["record"] = "record.pixels.PixelRecorder", folder
+            stages |= _stages_2d(level, mode) | {"record": ("record.pixels.PixelRecorder", folder)}
             stages |= {"preview": ("monitor.preview.Previewer", {})} if monitor else {}
         stages["count"] = "count.node.CountLines", {}
         for stage, (path, own) in stages.items():
             nodes.append(NodeSpec(f"{stage}:{spec.name}", f"nodes.{path}", f"camera:{spec.name}", spec.name, own))
+    for name in (spec.name for spec in settings.cameras if mode == "tracks"):
+        nodes.append(NodeSpec(f"landmarks:{name}", "nodes.landmarks.node.Landmarks", "landmarks", name, nice=IDLE))
     if len(run["calibration"]) > 1 and replay and level == "results":
         nodes.append(NodeSpec("acquire", "nodes.acquire.replay.ResultsSource", "tracking", settings=replay))
     elif len(run["calibration"]) > 1:
-        nodes += _stages_3d(run["live"])
+        nodes += _stages_3d(run["live"], mode)
     if settings.count.planes:
         nodes.append(NodeSpec("count", "nodes.count.node.CountPlanes", nodes[-1].process, nice=nodes[-1].nice))
     if monitor:
-        nodes.append(
-            NodeSpec("monitor", "nodes.monitor.node.Monitor", "monitor", settings=monitor, nice=2 * BACKGROUND)
-        )
+        nodes.append(NodeSpec("monitor", "nodes.monitor.node.Monitor", "monitor", settings=monitor, nice=IDLE))
     nodes += [NodeSpec(node.name, node.path, node.name, node.camera, node.settings) for node in settings.nodes]
     nodes += [
         NodeSpec("publish", "stream.publisher.Publisher", "output"),
@@ -62,10 +63,27 @@ def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, d
     return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource", {}
 
 
-def _stages_3d(live: bool) -> list[NodeSpec]:
+def _stages_2d(level: str, mode: str | None) -> dict[str, tuple[str, dict[str, Any]]]:
+    wingbeat: dict[str, Any] = {"wingbeat2d": ("wingbeat.node.Wingbeat2D", {})}
+    if mode == "one":
+        return {"landmarks": ("landmarks.follow.Follow", {"from_frames": level == "full"})} | wingbeat
+    stages: dict[str, Any] = {"segment": ("segment.node.Segment", {})} if level == "full" else {}
+    if mode == "evidence":
+        stages["landmarks"] = "landmarks.node.Evidence", {}
+    return stages | {"track2d": ("track.node2d.Track2D", {"input": "marked"} if mode == "evidence" else {})} | wingbeat
+
+
+def _stages_3d(live: bool, mode: str | None) -> list[NodeSpec]:
+    if mode == "one":
+        return [
+            NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftOne", "tracking"),
+            NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "tracking"),
+            NodeSpec("pose", "nodes.pose.node.Pose", "tracking", settings={"no_outlines": True}),
+        ]
     return [
+        *[NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftTracks", "landmarks", nice=IDLE)] * (mode == "tracks"),
         NodeSpec("synchronize", "nodes.track.synchronize.Synchronize", "tracking"),
-        *([NodeSpec("patience", "nodes.track.synchronize.Patience", "tracking")] if live else []),
+        *[NodeSpec("patience", "nodes.track.synchronize.Patience", "tracking")] * live,
         NodeSpec("track3d", "nodes.track.node3d.Track3D", "tracking"),
         NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "pose", nice=BACKGROUND),
         NodeSpec("pose", "nodes.pose.node.Pose", "pose", nice=BACKGROUND),

@@ -17,13 +17,14 @@ from nodes.acquire.footage import CutShortError, open_footage
 from nodes.pictures import Stretch, paint
 from nodes.run import Run
 from stream.errors import InputError
-from stream.messages import Array, Background, Detections, Frame, Message, Poses, Tracks2D
+from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Message, Poses, Tracks2D
 from stream.recording.reader import Recording
 from tools.export import appearing_whole
 
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.
 TRAIL_FRAMES = 20
 WING = ("left_wingtip", "left_wrist", "", "right_wrist", "right_wingtip")  # "" is the body's centre
+SURE = 0.2  # the confidence from which a model's landmark is drawn
 SUBPIXEL = 16  # OpenCV draws in fixed point
 LINE_COLOUR = (255, 216, 102)
 
@@ -75,6 +76,7 @@ class Overlay:
         self._name, self._lines = camera, [line.model_dump() for line in run.settings.count.lines]
         self._changes = deque(c for c in recording.messages("changes", camera=camera) if c.key == "count.lines")
         self._streams = [recording.messages("tracks2d", camera=camera), recording.messages("poses")]
+        self._streams.append(recording.messages("landmarks2d", camera=camera))
         self._next: list[Any] = [next(stream, None) for stream in self._streams]
         self._past: deque[dict[int, Array]] = deque(maxlen=TRAIL_FRAMES)
 
@@ -89,6 +91,9 @@ class Overlay:
             self._draw_tracks(picture, tracks)
         if isinstance(poses, Poses):
             self._draw_poses(picture, poses)
+        if isinstance(marks := self._rows(2, frame), Landmarks2D):
+            for x, y in marks.landmarks[~(marks.confidence < SURE) & np.isfinite(marks.landmarks[..., 0])]:
+                cv2.circle(picture, (round(x), round(y)), 2, (255, 120, 200), -1)
         return tracks is not None
 
     def _rows(self, index: int, frame: int) -> Message | None:

@@ -11,13 +11,14 @@ from typing import Any
 from nodes.acquire.footage import open_footage
 from nodes.acquire.probe import describe_camera
 from nodes.body.species import Species, load_species
+from nodes.geometry.calibration import read_calibration
 from nodes.geometry.camera import Camera
-from nodes.geometry.dlt import read_calibration
 from nodes.rows import LAG
 from nodes.settings import Settings
 from stream.errors import InputError
-from stream.rig import CameraSpec, anchor_paths, assign, split_pair, validate
+from stream.rig import CameraSpec, assign, split_pair, validate
 from stream.text import read_yaml
+from tools.models import add_models, describe_models
 
 RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
 LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av", "mcap", "blosc2")
@@ -37,6 +38,7 @@ class Request:
     assignments: list[str] = field(default_factory=list)
     meta: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
+    landmarks: list[str] = field(default_factory=list)
 
 
 def is_rig_file(path: Path) -> bool:
@@ -49,13 +51,13 @@ def resolve_settings(request: Request) -> Settings:
         raise InputError(f"{rigs[0]}: a rig file names its own cameras; give it alone, or only footage")
     if is_rig_file(first):
         settings = validate(Settings, read_yaml(first), str(first))
-        anchor_paths(settings, first.parent)
-        content = settings.model_dump()
+        settings.anchor(first.parent)
+        content = settings.model_dump(exclude={"species"} - settings.model_fields_set)
     else:
         content = {"cameras": [{"name": _stem(path), "file": str(path)} for path in request.sources]}
     _apply_flags(content, request)
     settings = validate(Settings, content, "command line")
-    anchor_paths(settings, Path.cwd())
+    settings.anchor(Path.cwd())
     return settings
 
 
@@ -76,6 +78,7 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
     for pair in request.assignments:
         assign(content, pair)
     add_lines(content, request.lines)
+    add_models(content, request.landmarks)
 
 
 def add_lines(content: dict[str, Any], flags: list[str]) -> None:
@@ -125,6 +128,7 @@ def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, An
         "lag_frames": LAG,
         "cameras": cameras,
         "calibration": [camera.as_dict() for camera in calibration],
+        "landmarks": describe_models(settings, species, cameras),
         "species": species.model_dump(mode="json"),
         "rig": settings.model_dump(mode="json"),
     }
@@ -148,9 +152,10 @@ def calibrate(settings: Settings, species: Species, cameras: list[dict[str, Any]
     if settings.calibration:
         return read_calibration(settings.calibration, {c["name"]: (c["height"], c["width"]) for c in cameras})
     if any(spec.simulated for spec in settings.cameras):
-        from nodes.simulate.scene import field_cameras
+        from nodes.simulate.scene import field_cameras, lab_cameras
 
-        return field_cameras(len(cameras), settings.scene.width, settings.scene.height, species)
+        place = lab_cameras if settings.scene.kind == "hovering" else field_cameras
+        return place(len(cameras), settings.scene.width, settings.scene.height, species)
     return []
 
 
@@ -169,7 +174,13 @@ def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
         }
     scene = settings.scene
     frames = round(scene.seconds * settings.fps) if scene.seconds and settings.fps else None
-    return {"width": scene.width, "height": scene.height, "bits": 16, "fps": None, "frames": frames}
+    return {
+        "width": scene.width,
+        "height": scene.height,
+        "bits": 8 if scene.kind == "hovering" else 16,
+        "fps": None,
+        "frames": frames,
+    }
 
 
 def _common_rate(cameras: list[dict[str, Any]], specs: list[CameraSpec]) -> float:

@@ -5,17 +5,21 @@ import math
 from pathlib import Path
 from typing import Any
 
-from nodes.body.species import load_species
+from nodes.body.species import Species, load_species
 from nodes.settings import Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
-from stream.rig import anchor_paths, assign, validate
+from stream.rig import assign, validate
 from tools.commands import CHANGEABLE
+from tools.models import add_models, describe_models
 from tools.plan import add_lines, calibrate, check_counting, provenance
 
 LEVELS = ("results", "patches", "full")
 # The least that a recording must hold for a section's settings to have an effect.
-NEEDS = {"segment": "full", **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration"], "patches")}
+NEEDS = {
+    "segment": "full",
+    **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration", "landmarks"], "patches"),
+}
 FIXED = ("format", "fps", "cameras", "acquire", "scene")
 WHY = {"full": "segmentation needs full frames", "patches": "tracking needs patches or full frames"}
 
@@ -40,6 +44,7 @@ def plan_replay(
     until_s: float | None,
     assignments: list[str],
     lines: list[str],
+    models: list[str],
 ) -> dict[str, Any]:
     """The description of the new run. Its "replay" is the order for the sources."""
     if until_s is not None and until_s <= from_s:
@@ -57,8 +62,10 @@ def plan_replay(
     keys = {assign(content, pair): pair for pair in assignments}
     sections = {key.partition(".")[0]: pair for key, pair in keys.items()}
     add_lines(content, lines)
+    add_models(content, models)
+    sections |= {"landmarks": f"landmarks.model={models[0]}"} if models else {}
     settings = validate(Settings, content, "command line")
-    anchor_paths(settings, Path.cwd())
+    settings.anchor(Path.cwd())
     for section, pair in sections.items():
         _check_honoured(recording, section, pair, level, spans)
     if LEVELS.index(settings.record.level) > LEVELS.index(level):
@@ -116,5 +123,20 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
     if "calibration" in changed:
         species = load_species(settings.species)
         run["calibration"] = [camera.as_dict() for camera in calibrate(settings, species, run["cameras"])]
+    if order["level"] != "results" and ("landmarks" in changed or run.get("landmarks")):
+        run["landmarks"] = _models(recording, settings, Species.model_validate(run["species"]), changed, order["level"])
     check_counting(settings, run["cameras"], len(run["calibration"]) > 1)
     return run
+
+
+def _models(recording: Recording, settings: Settings, species: Species, changed: set[str], level: str) -> Any:
+    settings.model_fields_set.intersection_update(changed)  # The recorded species may only have been the default.
+    before, now = recording.run.get("landmarks"), describe_models(settings, species, recording.run["cameras"])
+    if level != "full" and len({bool(models) and models["mode"] == "one" for models in (before, now)}) > 1:
+        raise InputError(
+            f"landmarks: finding animals another way needs full frames, but {recording.folder} has patches"
+        )
+    for camera, model in (now or {}).get("models", {}).items() if "landmarks" not in changed else ():
+        if before and model["sha256"] != before["models"][camera]["sha256"]:
+            raise InputError(f"{model['folder']}: has changed since the recording; to use it, name it with --landmarks")
+    return now

@@ -6,35 +6,43 @@ import json
 from pathlib import Path
 from typing import Any
 
+import cv2
+import numpy as np
 import tifffile
 import yaml
-from rich.console import Console
-from rich.progress import track
 
+from nodes.geometry.calibration import read_calibration
 from nodes.geometry.dlt import write_coefficients
+from nodes.landmarks.crops import cut, square_around
 from nodes.run import Run
 from nodes.settings import Settings
 from nodes.shipped import CONFIGS
 from nodes.simulate.render import Renderer
 from nodes.simulate.scene import Scene
-from nodes.simulate.truth import COLUMNS_2D, COLUMNS_3D, truth_rows
+from nodes.simulate.truth import COLUMNS_2D, COLUMNS_3D, landmark_columns, landmark_names, posed, truth_rows
 from stream.errors import InputError
-from stream.rig import MAX_CAMERAS, Rig
-from stream.text import read_numbers
+from stream.messages import Array
+from stream.rig import MAX_CAMERAS, CalibrationSpec, Rig
+from tools.export import write_whole
 from tools.plan import Request, describe_run, resolve_settings
+from tools.train.labels import table_lines
+from tools.wording import progress
+
+LABEL_CROP_PX = 40
 
 
 def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[str], **flags: Any) -> Settings:
     """The simulated field rig, with what the command line changes in it."""
     changes = [f"scene.{key}={value}" for key, value in scene.items() if value is not None]
     if cameras is None and flags.get("calibration"):
-        cameras = min(len(read_numbers(flags["calibration"])[0]), MAX_CAMERAS)
+        cameras = min(len(read_calibration(CalibrationSpec(file=str(flags["calibration"])))), MAX_CAMERAS)
     if cameras:
         changes.append(f"cameras={json.dumps([{'name': f'cam{n + 1}', 'simulated': True} for n in range(cameras)])}")
-    return resolve_settings(Request([CONFIGS / "rigs" / "simulated.yaml"], assignments=changes + assignments, **flags))
+    rig = CONFIGS / "rigs" / ("lab.yaml" if scene.get("kind") == "hovering" else "simulated.yaml")
+    return resolve_settings(Request([rig], assignments=changes + assignments, **flags))
 
 
-def simulate(settings: Settings, out: Path) -> Path:
+def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
     """Returns the rig file that runs the scene."""
     run = Run.of(describe_run(settings, live=False))
     if (out / "truth3d.csv").exists() or any((out / f"{name}.tif").exists() for name in run.names):
@@ -42,6 +50,8 @@ def simulate(settings: Settings, out: Path) -> Path:
     try:
         out.mkdir(parents=True, exist_ok=True)
         _render(run, out)
+        if labels:
+            _write_labels(run, out, labels)
         return _write_rig(run, out)
     except OSError as error:
         raise InputError(f"{out}: cannot be written ({error.strerror}); give another --out") from None
@@ -50,7 +60,7 @@ def simulate(settings: Settings, out: Path) -> Path:
 def _render(run: Run, out: Path) -> None:
     scene = Scene(run.settings.scene, run.species, run.calibration)
     renderers = [Renderer(scene, index) for index in range(len(run.names))]
-    console, frames = Console(stderr=True), range(max(round((run.settings.scene.seconds or 0) * run.fps), 1))
+    frames = range(max(round((run.settings.scene.seconds or 0) * run.fps), 1))
     with contextlib.ExitStack() as files:
         stacks = [files.enter_context(tifffile.TiffWriter(out / f"{name}.tif", bigtiff=True)) for name in run.names]
         tables = [
@@ -58,13 +68,34 @@ def _render(run: Run, out: Path) -> None:
             for n in (2, 3)
         ]
         tables[0].writerow(COLUMNS_2D)
-        tables[1].writerow(COLUMNS_3D)
-        for frame in track(frames, "Rendering", console=console, transient=True, disable=not console.is_terminal):
+        tables[1].writerow(COLUMNS_3D + landmark_columns(scene))
+        for frame in progress(frames, "Rendering"):
             state = scene.state(frame / run.fps)
             for stack, renderer in zip(stacks, renderers, strict=True):
                 stack.write(renderer.draw(frame, state), metadata=None)
             for table, rows in zip(tables, truth_rows(scene, run.names, frame, state), strict=True):
                 table.writerows(rows)
+
+
+def _write_labels(run: Run, out: Path, count: int) -> None:
+    """Frames from after the footage's end: whole for one that hovers, and else crops around single animals."""
+    scene, random = Scene(run.settings.scene, run.species, run.calibration), np.random.default_rng(0)
+    renderers = [Renderer(scene, index) for index in range(len(run.names))]
+    names, rows = landmark_names(scene.species), list[tuple[object, Array]]()
+    (out / "labeled-data").mkdir(exist_ok=True)
+    for frame in range(20 * count):
+        index, state = frame % len(renderers), scene.state((run.settings.scene.seconds or 0) + random.uniform(1, 60))
+        picture, camera = renderers[index].draw(frame, state), run.calibration[index]
+        marks, centres = camera.project(posed(scene, state)[1][:, : len(names)]), camera.project(state["xyz"])
+        whole = np.flatnonzero(((marks > 0) & (marks < picture.shape[::-1])).all(axis=(1, 2)))
+        for animal in whole[: min(4, count - len(rows))]:
+            left, top, side = (0, 0, 0) if scene.hovering else square_around(centres[animal], LABEL_CROP_PX)
+            name = f"labeled-data/img{len(rows):04d}.png"
+            cv2.imencode(".png", cut(picture, (left, top, side)) if side else picture)[1].tofile(out / name)
+            rows.append((name, marks[animal] - (left, top)))
+        if len(rows) == count:
+            break
+    write_whole(out / "labels.csv", table_lines("simulator", names, ["x", "y"], rows))
 
 
 def _write_rig(run: Run, out: Path) -> Path:
@@ -75,7 +106,9 @@ def _write_rig(run: Run, out: Path) -> Path:
         "format": 1,
         "fps": run.fps,
         "species": run.settings.species,
-        "calibration": given.model_dump() if given and given.lens else {"file": "dltCoefs.csv", "pixels": "opencv"},
+        "calibration": given.model_dump()
+        if given and any(c.lens[4:] != (0,) * 5 for c in run.calibration)
+        else {"file": "dltCoefs.csv", "pixels": "opencv"},
         "cameras": [{"name": name, "file": f"{name}.tif"} for name in run.names],
         **run.settings.model_dump(exclude=set(Rig.model_fields), exclude_defaults=True),
         "scene": run.settings.scene.model_dump(),

@@ -1,6 +1,10 @@
-"""Figures and foreign text, as the terminal shows them."""
+"""Figures, progress and foreign text, as the terminal shows them."""
 
 import re
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 
 def duration(seconds: float) -> str:
@@ -13,3 +17,11 @@ def duration(seconds: float) -> str:
 def plain(text: str) -> str:
     """One line without control characters, which could steer the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
+
+
+def progress(items: Sequence[Item], title: str) -> Iterable[Item]:
+    from rich.console import Console
+    from rich.progress import track
+
+    console = Console(stderr=True)
+    return track(items, title, console=console, transient=True, disable=not console.is_terminal)

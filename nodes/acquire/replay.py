@@ -7,12 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nodes.acquire.source import FOR_EVER, Source
-from stream.messages import Event, Message, Stamp
+from nodes.acquire.source import Source
+from stream.messages import FOR_EVER, Event, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
 
-TOPICS_BY_LEVEL = {"full": ("frames",), "patches": ("detections", "backgrounds"), "results": ("tracks2d",)}
+TOPICS_BY_LEVEL = {
+    "full": ("frames",),
+    "patches": ("detections", "backgrounds"),
+    "results": ("tracks2d", "landmarks2d"),
+}
 
 
 class Player:
@@ -90,7 +94,7 @@ class ResultsSource(Device):
     """The 3D rows of a recording that holds nothing to compute them from."""
 
     is_source = True
-    outputs = ("positions", "poses")
+    outputs = ("positions", "poses", "landmarks3d")
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)

@@ -5,10 +5,9 @@ from typing import Any
 
 from nodes.run import Run
 from stream.errors import counted
-from stream.messages import Array, Change, ChangeRequest, Event, Frame, Message, Stamp, Timeout
+from stream.messages import FOR_EVER, Array, Change, ChangeRequest, Event, Frame, Message, Stamp, Timeout
 from stream.node import Context, Device, Services
 
-FOR_EVER = 1 << 62
 TELL_DROPS_EVERY_S = 2.0
 
 

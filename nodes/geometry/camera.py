@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stream.errors import InputError
 from stream.messages import Array
 
 NO_LENS = (1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -36,6 +38,9 @@ class Camera:
     def as_dict(self) -> dict[str, Any]:
         return {**vars(self), "projection": self.projection.tolist(), "lens": list(self.lens)}
 
+    def with_projection(self, projection: Array) -> "Camera":
+        return Camera(projection / np.linalg.norm(projection[2, :3]), self.width, self.height, self.lens)
+
     @property
     def rays(self) -> Array:
         return np.linalg.inv(self.projection[:, :3])
@@ -56,8 +61,8 @@ class Camera:
 
     @property
     def gaze(self) -> Array:
-        """The unit direction through the middle of the picture."""
-        ray = self.rays @ [(self.width - 1) / 2, (self.height - 1) / 2, 1]
+        """The unit direction through the middle of the picture, or the optical axis if its size is not known."""
+        ray = self.rays @ [(self.width - 1) / 2, (self.height - 1) / 2, 1] if self.width else self.projection[2, :3]
         return ray / np.linalg.norm(ray)
 
     def project(self, xyz: Array) -> Array:
@@ -71,6 +76,24 @@ class Camera:
         u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
         v = y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
         return np.stack([fx * u + cx, fy * v + cy], axis=-1)
+
+
+def checked_camera(path: Path, name: str, projection: Any, size: Any, lens: Any) -> Camera:
+    """Every calibration file's cameras end here. The world is taken as right-handed."""
+    matrix, terms = np.array(projection, float).reshape(3, 4), np.array(lens, float).reshape(9)
+    whole = np.isfinite(matrix).all() and np.isfinite(terms).all() and terms[:2].all()
+    if not whole or np.linalg.cond(matrix[:, :3]) > 1e10:
+        raise InputError(f"{path}: the numbers of camera '{name}' describe no camera; calibrate again")
+    width, height = map(int, size)
+    return Camera(matrix, width, height, tuple(terms.tolist())).with_projection(
+        matrix * np.sign(np.linalg.det(matrix[:, :3]))
+    )
+
+
+def rotation_matrix(vector: Array) -> Array:
+    """Rodrigues' formula: the turn about `vector` by its length."""
+    angle, cross = np.linalg.norm(vector), np.cross(np.eye(3), vector)
+    return np.eye(3) + np.sinc(angle / np.pi) * cross + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross @ cross
 
 
 def camera_table(cameras: Sequence[Camera]) -> Array:

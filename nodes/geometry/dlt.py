@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from nodes.geometry.camera import NO_LENS, Camera
+from nodes.geometry.camera import NO_LENS, Camera, checked_camera
 from stream.errors import InputError
 from stream.messages import Array
 from stream.rig import CalibrationSpec
 from stream.text import read_numbers
 
 Shapes = dict[str, tuple[int, int]]  # height and width, by camera
-MIN_BASELINE_M = 1e-4
 
 
 def to_opencv(pixels: str, height: int) -> Array:
@@ -26,27 +25,23 @@ def to_opencv(pixels: str, height: int) -> Array:
     return np.array([[1, 0, shift_x], [0, sign_y, shift_y], [0, 0, 1]], float)
 
 
-def read_calibration(spec: CalibrationSpec, shapes: Shapes) -> list[Camera]:
+def read_cameras(spec: CalibrationSpec, shapes: Shapes | None) -> dict[str, Camera]:
+    """Without `shapes`, or with sizes of 0, the cameras work in the file's own pixels, as a table of points does."""
     path = Path(spec.file)
-    coefficients = _read_coefficients(path, len(shapes))
-    if spec.pixels is None:
+    coefficients = _read_coefficients(path, len(shapes) if shapes else None)
+    shapes = shapes or {f"cam{n + 1}": (0, 0) for n in range(coefficients.shape[1])}
+    if spec.pixels is None and any(height for height, _ in shapes.values()):
         raise InputError(
             f"{path}: DLT coefficients do not say where pixel (0, 0) is; add --pixels opencv, dltdv8, "
             "dltdv7 (DLTdv 5 to 7) or argus, after the tool that digitized the points"
         )
-    profiles = _read_profiles(Path(spec.lens), len(shapes)) if spec.lens else [None] * len(shapes)
+    profiles = read_profiles(Path(spec.lens), len(shapes)) if spec.lens else [None] * len(shapes)
     cameras = []
     for (name, (height, width)), column, profile in zip(shapes.items(), coefficients.T, profiles, strict=True):
-        change = to_opencv(spec.pixels, height)
-        projection = change @ np.append(column, 1.0).reshape(3, 4)
-        if np.linalg.cond(projection[:, :3]) > 1e10:
-            raise InputError(f"{path}: the coefficients of camera '{name}' describe no camera; calibrate again")
-        lens = _lens(profile, change) if profile else NO_LENS
-        cameras.append(Camera(projection / np.linalg.norm(projection[2, :3]), width, height, lens))
-    for (first, a), (second, b) in itertools.combinations(zip(shapes, cameras, strict=True), 2):
-        if np.linalg.norm(a.centre - b.centre) < MIN_BASELINE_M:
-            raise InputError(f"{path}: cameras '{first}' and '{second}' stand in the same place; calibrate again")
-    return _facing_forward(cameras)
+        change = to_opencv(spec.pixels or "", height) if height else np.eye(3)
+        lens = lens_of(profile, change) if profile else NO_LENS
+        cameras.append(checked_camera(path, name, change @ np.append(column, 1.0).reshape(3, 4), (width, height), lens))
+    return dict(zip(shapes, _facing_forward(cameras), strict=True))
 
 
 def write_coefficients(path: Path, cameras: list[Camera]) -> None:
@@ -55,14 +50,14 @@ def write_coefficients(path: Path, cameras: list[Camera]) -> None:
     np.savetxt(path, np.array(columns).T, fmt="%.12g", delimiter=",")
 
 
-def _read_coefficients(path: Path, count: int) -> Array:
+def _read_coefficients(path: Path, count: int | None) -> Array:
     rows = read_numbers(path)
     if len({len(row) for row in rows}) > 1 or not np.isfinite(rows).all():
         raise InputError(f"{path}: some coefficients are missing; expected 11 full rows, with a column per camera")
     table = np.array(rows)
     if table.shape[0] != 11:
         raise InputError(f"{path}: has {len(rows)} rows of numbers; DLT coefficients are 11 rows, a column per camera")
-    if table.shape[1] != count:
+    if count and table.shape[1] != count:
         raise InputError(
             f"{path}: calibrates {table.shape[1]} cameras, but the run has {count}; give one source for "
             "each column, in the same order"
@@ -70,7 +65,7 @@ def _read_coefficients(path: Path, count: int) -> Array:
     return table
 
 
-def _read_profiles(path: Path, count: int) -> list[list[float]]:
+def read_profiles(path: Path, count: int) -> list[list[float]]:
     rows = read_numbers(path)
     if len(rows) != count:
         raise InputError(f"{path}: describes {len(rows)} lenses, but the run has {count} cameras; give a row for each")
@@ -83,7 +78,7 @@ def _read_profiles(path: Path, count: int) -> list[list[float]]:
     return sorted(rows, key=lambda row: row[0])
 
 
-def _lens(profile: list[float], change: Array) -> tuple[float, ...]:
+def lens_of(profile: list[float], change: Array) -> tuple[float, ...]:
     """A negative fy carries a flipped y axis, so the distortion terms stay as they are. The size is not trusted."""
     _, focal, _, _, cx, cy, aspect, *terms = profile
     column, row, _ = change @ [cx, cy, 1]
@@ -97,14 +92,11 @@ def _facing_forward(cameras: list[Camera]) -> list[Camera]:
     All cameras share one handedness. Of its two values, take that for which their gazes draw together;
     if they are nearly parallel, take the world as right-handed.
     """
-    signed = [
-        Camera(c.projection * np.sign(np.linalg.det(c.projection[:, :3])), c.width, c.height, c.lens) for c in cameras
-    ]
     closing = [
-        (a.gaze - b.gaze) @ (b.centre - a.centre) / np.linalg.norm(b.centre - a.centre)
-        for a, b in itertools.combinations(signed, 2)
+        (a.gaze - b.gaze) @ (b.centre - a.centre) / (np.linalg.norm(b.centre - a.centre) + 1e-12)
+        for a, b in itertools.combinations(cameras, 2)
     ]
-    origin_behind = all(camera.projection[2, 3] < 0 for camera in signed)
+    origin_behind = all(camera.projection[2, 3] < 0 for camera in cameras)
     # Gazes that part by a little may be real; then the origin, which lies among the wand's points, decides.
     mirrored = bool(closing) and np.mean(closing) < (0.0 if origin_behind else -0.2)
-    return [Camera(-c.projection, c.width, c.height, c.lens) for c in signed] if mirrored else signed
+    return [Camera(-c.projection, c.width, c.height, c.lens) for c in cameras] if mirrored else cameras

@@ -85,6 +85,8 @@ def local_projection(camera: Record, xyz: Array, axes: Array, jacobian: Array) -
 def triangulate(cameras: Array, pixels: Array, xyz: Array) -> float:
     """Fills in the point nearest to the rays of `pixels` (cameras, 2; undistorted; NaN if unseen).
 
+    A third column, if there is one, weighs each view.
+
     Linear least squares, then again with each view divided by its depth, which makes the errors pixels.
     Returns sqrt(sum of squared pixel errors / (2n - 3)); infinite if the point is behind a camera.
     """
@@ -95,6 +97,7 @@ def triangulate(cameras: Array, pixels: Array, xyz: Array) -> float:
                 continue
             p = cameras[c].projection
             weight = 1.0 / pinhole(cameras[c], xyz[0], xyz[1], xyz[2])[2] if weighted else 1.0
+            weight *= pixels[c, 2] if pixels.shape[1] > 2 else 1.0
             for k in range(2):
                 x, y = weight * (p[k, 0] - pixels[c, k] * p[2, 0]), weight * (p[k, 1] - pixels[c, k] * p[2, 1])
                 z, b = weight * (p[k, 2] - pixels[c, k] * p[2, 2]), weight * (pixels[c, k] * p[2, 3] - p[k, 3])
@@ -113,3 +116,29 @@ def triangulate(cameras: Array, pixels: Array, xyz: Array) -> float:
                 return np.inf
             total, freedom = total + (u - pixels[c, 0]) ** 2 + (v - pixels[c, 1]) ** 2, freedom + 2
     return np.sqrt(total / freedom) if freedom > 0 else np.inf
+
+
+@leaf
+def triangulate_robustly(cameras: Array, pixels: Array, gate_px: float, xyz: Array) -> tuple[float, int]:
+    """As `triangulate`, but while the views disagree, the one without which the rest agree best becomes NaN.
+
+    Of pairs that agree, the weightier wins. Returns the residual and the number of views; NaN and 0 for no point.
+    """
+    views = 0
+    for c in range(len(cameras)):
+        views += not np.isnan(pixels[c, 0])
+    while views >= 2:
+        residual = triangulate(cameras, pixels, xyz)
+        if residual <= gate_px:
+            return residual, views
+        worst, least = -1, np.inf
+        for c in range(len(cameras)):
+            if not np.isnan(pixels[c, 0]):
+                kept, pixels[c, 0] = pixels[c, 0], np.nan
+                cost = min(triangulate(cameras, pixels, xyz) / gate_px, 1e9) + 0.5 * pixels[c, 2]
+                pixels[c, 0] = kept
+                if worst < 0 or cost < least:
+                    worst, least = c, cost
+        pixels[worst, 0], views = np.nan, views - 1
+    xyz[:] = np.nan
+    return np.nan, 0

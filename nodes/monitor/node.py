@@ -13,11 +13,12 @@ from stream.errors import InputError
 from stream.node import Context, Device, Services
 
 SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
+DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d")
 CONTROLS = ("note", "record", "change")
 
 
 class Monitor(Device):
-    inputs = ("previews", "tracks2d", "poses", "crossings", "changes", "events", "status")
+    inputs = (*DRAWN, "crossings", "changes", "events", "status")
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
@@ -31,12 +32,12 @@ class Monitor(Device):
 
     def receive(self, packet: Packet) -> None:
         with self._lock:
-            if packet.topic.name not in ("previews", "tracks2d", "poses"):
+            if packet.topic.name not in DRAWN:
                 self._figures.add(packet.message)
                 return
             self._stage.add(packet)
             if (
-                packet.topic.name != "previews"
+                packet.topic.name in ("tracks2d", "poses")
                 and packet.camera == self._counted
                 and packet.time_s >= self._next_sample_s
             ):

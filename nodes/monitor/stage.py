@@ -33,6 +33,7 @@ class Stage:
     def __init__(self, run: Run) -> None:
         self._run, self._cameras = run, dict(zip(run.names, run.calibration, strict=False))
         self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
+        self._marks = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in self._rows}
         self._previews = {camera: deque[Preview](maxlen=4) for camera in run.names}
         self._stretches = {camera: Stretch() for camera in run.names}
         self._drawn: dict[tuple[str, bool], dict[str, Any]] = {}
@@ -43,16 +44,18 @@ class Stage:
             self._previews[packet.camera].append(preview)
             self._has_pictures = True
         else:
-            self._rows[packet.camera].append(packet)
+            (self._marks if packet.topic.name.startswith("landmarks") else self._rows)[packet.camera].append(packet)
 
     def pictures(self, mask: bool) -> list[dict[str, Any] | None]:
         return [self._picture(camera, mask) for camera in self._run.names]
 
     def poses(self, after: int, limit: int = 24) -> list[dict[str, Any]]:
         step = max(round(self._run.fps / POSES_A_SECOND), 1)
-        packets = [packet for packet in self._rows[""] if packet.frame > after and packet.frame % step == 0][-limit:]
+        newest = self._newest("")
+        packets = [p for p in self._rows[""] if after < p.frame <= newest and p.frame % step == 0][-limit:]
         return [
             {"frame": poses.frame, "track": poses.track.tolist(), "xyz": poses.xyz, "landmarks": poses.landmarks}
+            | self._marked("", poses.frame)
             for poses in map(self._decoded, packets)
         ]
 
@@ -83,10 +86,20 @@ class Stage:
     def _at(self, camera: str, frame: int) -> Any:
         return next((packet.message for packet in reversed(self._rows[camera]) if packet.frame == frame), None)
 
+    def _marked(self, camera: str, frame: int) -> dict[str, Array]:
+        marks: Any = next((packet.message for packet in reversed(self._marks[camera]) if packet.frame == frame), None)
+        if marks and camera:
+            return {"marks": marks.landmarks[~(marks.confidence < self._run.settings.landmarks.min_confidence)]}
+        return {"marks": marks.landmarks} if marks else {}
+
+    def _newest(self, camera: str) -> int:
+        """The last frame of which everything has come, leaving out a stream that has fallen far behind."""
+        frames = [rows[-1].frame for rows in (self._rows[camera], self._rows[""], self._marks[camera]) if rows]
+        return min((frame for frame in frames if frame > max(frames) - KEPT_FRAMES // 2), default=-1)
+
     def _shown(self, camera: str) -> Preview | None:
         """The newest preview whose rows have come, as they trail it by a few frames."""
-        newest = min((rows[-1].frame for rows in (self._rows[camera], self._rows[""]) if rows), default=-1)
-        previews = self._previews[camera]
+        newest, previews = self._newest(camera), self._previews[camera]
         return next(
             (preview for preview in reversed(previews) if preview.frame <= newest), previews[0] if previews else None
         )
@@ -116,7 +129,7 @@ class Stage:
         if poses:
             points = np.concatenate([poses.xyz[:, None], poses.landmarks], axis=1)
             overlay |= {"posed": poses.track.tolist(), "skeletons": self._cameras[camera].project(points)}
-        return overlay
+        return overlay | self._marked(camera, frame)
 
     def _crop(self, camera: str, owner: str, track: int) -> bytes | None:
         preview = self._shown(camera)

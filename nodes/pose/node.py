@@ -24,7 +24,7 @@ class Pose(Node):
         super().__init__(context)
         run = Run.of(context.run)
         species, rates = run.species, run.species.wingbeat_hz
-        self._enabled, self._shed = run.settings.pose.enabled, False
+        self._enabled, self._shed = run.settings.pose.enabled and not context.settings.get("no_outlines"), False
         self._landmark_names = list(species.landmark_points)
         self._flat_landmarks = np.array(list(species.landmark_points.values()), float)
         cadence = estimator.Cadence(

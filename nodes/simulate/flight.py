@@ -33,6 +33,7 @@ ANIMAL = np.dtype(
         ("wing_warmth", "f8"),
         ("bank", "f8"),
         ("wobble", "f8", 3),
+        ("facing", "f8", 3),  # for one that hovers: its heading, how far that swings, and its pitch; else 0
     ]
 )
 
@@ -54,7 +55,7 @@ def _place(animal: Record, time_s: float, xyz: Array) -> None:
 
 @kernel
 def fly(animals: Array, time_s: float, cycle: Array, span_m: float) -> tuple[Array, Array, Array, Array]:
-    """Each animal's position, velocity, roll and wing shape."""
+    """Each animal's position, velocity, roll and wing shape. For one that hovers, "velocity" is where it faces."""
     xyz, velocity, roll = np.empty((len(animals), 3)), np.empty((len(animals), 3)), np.empty(len(animals))
     shape, before, after, soon = np.empty((len(animals), 4)), np.empty(3), np.empty(3), np.empty(3)
     for n, animal in enumerate(animals):
@@ -69,6 +70,9 @@ def fly(animals: Array, time_s: float, cycle: Array, span_m: float) -> tuple[Arr
             )
         wobble = animal.wobble[0] * np.sin(animal.wobble[1] * time_s + animal.wobble[2])
         roll[n] = animal.bank * turning_bank(velocity[n], after) + wobble
+        if animal.facing[2]:
+            yaw, pitch = animal.facing[0] + animal.facing[1] * np.sin(3.3 * time_s), animal.facing[2] + wobble / 2
+            velocity[n, 0], velocity[n, 1], velocity[n, 2], roll[n] = np.cos(yaw), np.sin(yaw), np.tan(pitch), wobble
         beat = 2 * np.pi * (animal.phase + animal.wingbeat_hz * time_s)
         xyz[n, 2] -= BOBBING_SPANS * span_m * np.cos(beat)
         for k in range(4):

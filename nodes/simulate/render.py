@@ -1,10 +1,10 @@
-"""Draws a scene as a 14-bit thermal camera would see it."""
+"""Draws a scene as a 14-bit thermal camera would see it, or a hovering animal as an 8-bit one would."""
 
 import numpy as np
 
 from nodes.body.model import articulate, attitude
 from nodes.geometry.camera import camera_table
-from nodes.geometry.kernels import local_projection, pinhole
+from nodes.geometry.kernels import local_projection, pinhole, project
 from nodes.kernel import Record, kernel, leaf
 from nodes.simulate.scene import Scene
 from stream.messages import Array
@@ -29,17 +29,16 @@ class Renderer:
         camera, species = scene.cameras[index], scene.species
         self._camera = camera_table([camera])
         random = np.random.default_rng([scene.settings.seed, 2, index])
-        self._background = _sky(camera.height, camera.width, random)
-        self._noise = np.rint(random.normal(0, NOISE, self._background.size + (1 << 16))).astype(np.int16)
-        self._blinking = random.integers(self._background.size, size=BLINKING_PIXELS)
+        self.background = _sky(camera.height, camera.width, random, ground=not scene.hovering)
+        self._noise = np.rint(random.normal(0, NOISE, self.background.size + (1 << 16))).astype(np.int16)
+        self._blinking = random.integers(self.background.size, size=BLINKING_PIXELS)
         self._flat = flat_wings(scene)
         arm, hand = len(species.wing.arm), len(species.wing.hand)
         self._panels = np.cumsum([0, arm, hand, arm, hand])
         self._build = np.array([species.wing.root_m, species.wing.wrist_m, species.body.length_m, species.body.width_m])
 
-    def draw(self, frame: int, state: dict[str, Array]) -> Array:
-        random = np.random.default_rng([self._scene.settings.seed, 3, self._index, frame])
-        picture = self._background.copy()
+    def animals_on_sky(self, state: dict[str, Array]) -> Array:
+        picture = self.background.copy()
         _draw_animals(
             picture,
             self._camera,
@@ -52,20 +51,29 @@ class Renderer:
             self._panels,
             self._build,
         )
-        start = random.integers(1 << 16)
+        return picture
+
+    def draw(self, frame: int, state: dict[str, Array]) -> Array:
+        random = np.random.default_rng([self._scene.settings.seed, 3, self._index, frame])
+        picture, start = self.animals_on_sky(state), random.integers(1 << 16)
+        if self._scene.hovering:  # against a lit screen
+            shadow = np.clip(picture - self.background, 0, 1000) // 4 - self._noise[start:][: picture.size].reshape(
+                picture.shape
+            )
+            return np.clip(self.background // 19 - shadow, 0, 255).astype(np.uint8)
         picture.ravel()[:] += self._noise[start : start + picture.size]
         picture.ravel()[self._blinking[random.random(BLINKING_PIXELS) < 0.2]] += 900
         return picture.view(np.uint16)
 
 
-def _sky(height: int, width: int, random: np.random.Generator) -> Array:
+def _sky(height: int, width: int, random: np.random.Generator, ground: bool) -> Array:
     """Sky that is warmer towards the horizon, with haze, the sensor's fixed pattern, and a ridge."""
     y, x = np.arange(height)[:, None] / height, np.arange(width) / width
     sky = SKY + 90 * y**2 + random.normal(0, 2, (height, width)) + random.normal(0, 1.5, width)
     for across, down, phase in random.uniform(1, 9, (4, 3)):
         sky += 7 * np.sin(across * x + phase) * np.sin(down * y + 2 * phase)
     ridge = 0.93 + 0.025 * np.sin(7 * x + random.uniform(0, 6)) + 0.008 * np.sin(31 * x)
-    return (sky + (GROUND - SKY) * np.clip((y - ridge) * height / 2, 0, 1)).astype(np.int16)
+    return (sky + ground * (GROUND - SKY) * np.clip((y - ridge) * height / 2, 0, 1)).astype(np.int16)
 
 
 @kernel
@@ -81,10 +89,10 @@ def _draw_animals(
     panels: Array,
     build: Array,
 ) -> None:
-    """Far animals first, each under weak perspective about its own centre."""
+    """Far animals first, the body under weak perspective about its centre."""
     camera, axes, jacobian = cameras[0], np.empty((3, 3)), np.empty((2, 3))
     points, corners, own = np.empty((len(flat), 3)), np.empty((len(flat), 2)), flat.copy()
-    depth = np.empty(len(xyz))
+    depth, place = np.empty(len(xyz)), np.empty(3)
     for i in range(len(xyz)):
         depth[i] = pinhole(camera, xyz[i, 0], xyz[i, 1], xyz[i, 2])[2]
     for i in np.argsort(-depth):
@@ -98,9 +106,13 @@ def _draw_animals(
             own[k, 0] = flat[k, 0] * animal.chord
         articulate(own, build[0], build[1], shape[i], points)
         for k in range(len(flat)):
-            for a in range(2):
-                corners[k, a] = jacobian[a, 0] * points[k, 0] + jacobian[a, 1] * points[k, 1]
-                corners[k, a] += jacobian[a, 2] * points[k, 2]
+            for a in range(3):
+                place[a] = axes[a, 0] * points[k, 0] + axes[a, 1] * points[k, 1] + axes[a, 2] * points[k, 2]
+                place[a] = xyz[i, a] + animal.scale * place[a]
+            x, y = project(camera, place[0], place[1], place[2])
+            corners[k, 0], corners[k, 1] = x - column, y - row
+        if np.isnan(corners.sum()):
+            continue
         for a in range(2):
             jacobian[a, 0] *= build[2] / 2 * animal.length
             jacobian[a, 1] *= build[3] / 2 * animal.girth

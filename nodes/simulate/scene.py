@@ -13,6 +13,7 @@ from nodes.simulate.flight import ANIMAL, WAVES, fly
 from stream.messages import Array
 
 FIELD_FOCAL_PX = 1390.0  # a 25 mm lens on 18 micrometre pixels
+LAB_FOCAL_PX, LAB_SPAN_PX = 2400.0, 200.0
 SPAN_PX = 30.0  # of an animal in the middle of the scene
 
 
@@ -29,6 +30,7 @@ KINDS = {
     "column": Kind(0.055, 4.0, 0.3, (0.82, 1.18)),
     "chaotic": Kind(0.11, 35.0, 1.1, (0.68, 1.36)),
     "circling": Kind(0.08, 8.0, 0.3, (0.82, 1.18), 0.4),
+    "hovering": Kind(0.0, 0.0, 0.0, (0.95, 1.05)),
 }
 
 
@@ -40,11 +42,21 @@ def field_cameras(count: int, width: int, height: int, species: Species) -> list
     return [looking_at(distance * np.array(place), target, FIELD_FOCAL_PX, width, height) for place in places]
 
 
+def lab_cameras(count: int, width: int, height: int, species: Species) -> list[Camera]:
+    """Cameras on an arc, 60 degrees apart, looking down on an animal at the origin."""
+    distance = LAB_FOCAL_PX * species.span_m / LAB_SPAN_PX
+    turns = np.radians(60.0 * (np.arange(count) - (count - 1) / 2)) * min(1.0, 6 / count)
+    places = [
+        distance * np.array([-0.85 * np.cos(t), 0.85 * np.sin(t), 0.45 + 0.1 * (n % 2)]) for n, t in enumerate(turns)
+    ]
+    return [looking_at(place, np.zeros(3), LAB_FOCAL_PX, width, height) for place in places]
+
+
 def _middle_of_view(cameras: list[Camera], species: Species) -> Array:
     """Where the gazes meet, drawn slightly towards the distance at which an animal is SPAN_PX across."""
     usual = np.mean([c.centre + c.gaze * c.focal_px * species.span_m / SPAN_PX for c in cameras], axis=0)
     across = [np.eye(3) - np.outer(camera.gaze, camera.gaze) for camera in cameras]
-    pull = 1e-3
+    pull = 1e-3 if len(cameras) < 2 or cameras[0].gaze @ cameras[-1].gaze > 0.9 else 1e-6
     matrix = sum(across) + pull * np.eye(3)
     met = np.linalg.solve(matrix, sum(a @ c.centre for a, c in zip(across, cameras, strict=True)) + pull * usual)
     return met if all((met - c.centre) @ c.gaze > 5 * species.span_m for c in cameras) else usual
@@ -63,12 +75,13 @@ class Scene:
         self._half_life_s = 1.3 * self._width_m / species.speed_m_s.typical + self._loop_s * (self._kind.circling > 0)
         self._colony = np.random.default_rng([settings.seed, 0]).uniform(-1, 1, 16)
         self._made: dict[int, bytes] = {}
-        self._rate_hz = settings.in_view / self._seconds_in_view()
+        self.hovering = settings.kind == "hovering"
+        self._rate_hz = 1.0 if self.hovering else settings.in_view / self._seconds_in_view()
 
     def animals(self, time_s: float) -> Array:
         """Those that are in or near the view."""
         first, last = (math.floor((time_s + side * self._half_life_s) * self._rate_hz) for side in (-1, 1))
-        numbers = range(first, last)
+        numbers = range(1) if self.hovering else range(first, last)
         self._made = {n: self._made.get(n) or self._make(n, self._rate_hz).tobytes() for n in numbers}
         return np.frombuffer(bytearray().join(self._made.values()), ANIMAL)
 
@@ -91,7 +104,7 @@ class Scene:
         random = np.random.default_rng([self.settings.seed, 1, number % (1 << 32)])
         made = np.zeros(1, ANIMAL)
         made["number"], made["middle_s"] = number, (number + random.uniform(0, 3)) / rate_hz
-        self._draw_flight(made[0], random)
+        (self._draw_hovering if self.hovering else self._draw_flight)(made[0], random)
         self._draw_build(made[0], random)
         return made
 
@@ -111,6 +124,13 @@ class Scene:
         animal["loop_s"] = self._loop_s * random.uniform(0.8, 1.2) * (random.random() < kind.circling)
         animal["bank"] = random.uniform(0.6, 1.0)
         animal["wobble"] = np.radians(random.uniform(3, 18)), random.uniform(2, 8), random.uniform(0, 2 * np.pi)
+
+    def _draw_hovering(self, animal: np.void, random: np.random.Generator) -> None:
+        animal["middle"], animal["wave_rate"] = self.middle, 2 * np.pi * random.uniform(0.3, 1.1, WAVES)
+        animal["wave_phase"] = random.uniform(0, 2 * np.pi, WAVES)
+        animal["wave_m"] = random.uniform(-0.22, 0.22, (WAVES, 3)) * self.species.span_m
+        animal["facing"] = random.uniform(-0.3, 0.3), random.uniform(0.2, 0.4), random.uniform(0.45, 0.7)
+        animal["wobble"] = np.radians(random.uniform(3, 10)), random.uniform(2, 8), random.uniform(0, 2 * np.pi)
 
     def _draw_build(self, animal: np.void, random: np.random.Generator) -> None:
         """The colony differs from the species' model, and each animal from its colony, by as much again."""

@@ -5,38 +5,34 @@ from typing import Any
 import numpy as np
 
 from nodes.body.model import articulate, attitude, quaternion
+from nodes.body.species import Species
 from nodes.simulate.render import flat_wings
 from nodes.simulate.scene import Scene
 from stream.messages import Array
 
 COLUMNS_2D = ["frame", "camera", "animal", "x", "y", "whole", "overlapped", "wingbeat_hz"]
-COLUMNS_3D = [
-    "frame",
-    "animal",
-    "views",
-    "x",
-    "y",
-    "z",
-    "qw",
-    "qx",
-    "qy",
-    "qz",
-    *(f"{side}_wingtip_{axis}" for side in ("left", "right") for axis in "xyz"),
-    "wingbeat_hz",
-]
+COLUMNS_3D = ["frame", "animal", "views", "x", "y", "z", "qw", "qx", "qy", "qz", "wingbeat_hz"]  # and the landmarks
 FIRST_NUMBER = 10_000  # Animals already under way at the start have negative numbers.
 Rows = list[list[Any]]
 
 
-def _posed(scene: Scene, state: dict[str, Array]) -> tuple[Array, Array]:
-    """Quaternions, and (n, points, 3) in the world: the two wing tips, head, tail and the wings' corners."""
+def landmark_columns(scene: Scene) -> list[str]:
+    return [f"{name}_{axis}" for name in landmark_names(scene.species) for axis in "xyz"]
+
+
+def landmark_names(species: Species) -> list[str]:
+    return list(dict.fromkeys(["left_wingtip", "right_wingtip", *species.landmark_points]))
+
+
+def posed(scene: Scene, state: dict[str, Array]) -> tuple[Array, Array]:
+    """Quaternions, and (n, points, 3) in the world: the landmarks, and then the wings' corners."""
     species = scene.species
-    ends = [(species.body.length_m / 2, 0), (-species.body.length_m / 2, 0)]
-    tips = [species.landmark_points[f"{side}_wingtip"] for side in ("left", "right")]
-    flat, axes = np.array([*tips, *ends, *flat_wings(scene)]), np.empty((3, 3))
+    marks = [species.landmark_points[name] for name in landmark_names(scene.species)]
+    flat, axes = np.array([*marks, *flat_wings(scene)]), np.empty((3, 3))
     points, rotations = np.empty((len(state["xyz"]), len(flat), 3)), np.empty((len(state["xyz"]), 4))
     for i, animal in enumerate(state["animals"]):
-        articulate(flat * [animal["chord"], 1], species.wing.root_m, species.wing.wrist_m, state["shape"][i], points[i])
+        own = np.column_stack([flat[:, 0] * np.where(flat[:, 1] == 0, animal["length"], animal["chord"]), flat[:, 1]])
+        articulate(own, species.wing.root_m, species.wing.wrist_m, state["shape"][i], points[i])
         attitude(state["velocity"][i], state["roll"][i], axes)
         quaternion(state["velocity"][i], state["roll"][i], rotations[i])
         points[i] = state["xyz"][i] + animal["scale"] * points[i] @ axes.T
@@ -44,7 +40,7 @@ def _posed(scene: Scene, state: dict[str, Array]) -> tuple[Array, Array]:
 
 
 def truth_rows(scene: Scene, names: list[str], frame: int, state: dict[str, Array]) -> tuple[Rows, Rows]:
-    rotations, points = _posed(scene, state)
+    rotations, points = posed(scene, state)
     numbers, rates = state["animals"]["number"] + FIRST_NUMBER, state["animals"]["wingbeat_hz"].round(3)
     views, shown, rows_2d = np.zeros(len(numbers), int), np.zeros(len(numbers), bool), []
     for name, camera in zip(names, scene.cameras, strict=True):
@@ -57,5 +53,8 @@ def truth_rows(scene: Scene, names: list[str], frame: int, state: dict[str, Arra
             for i in np.flatnonzero(partly)
         ]
         views, shown = views + whole, shown | partly
-    values = np.column_stack([state["xyz"], rotations, points[:, :2].reshape(-1, 6)]).round(5)
-    return rows_2d, [[frame, numbers[i], views[i], *values[i], rates[i]] for i in np.flatnonzero(shown)]
+    marks = points[:, : len(landmark_names(scene.species))]
+    values = np.column_stack(
+        [state["xyz"], rotations, rates, marks.reshape(len(rates), -1 if len(rates) else 0)]
+    ).round(5)
+    return rows_2d, [[frame, numbers[i], views[i], *values[i]] for i in np.flatnonzero(shown)]

@@ -21,12 +21,12 @@ CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shift
 
 
 class Track2D(Node):
-    inputs = ("detections",)
     outputs = ("views", "paths2d")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         run = Run.of(context.run)
+        self.inputs = (context.settings.get("input", "detections"),)
         species, self._shape = run.species, run.shapes[context.camera]
         self._motion = picture.Motion(
             speed=0.6 * species.speed_m_s.typical / species.size_m / run.fps,

@@ -10,8 +10,9 @@ from scipy.spatial.transform import Rotation
 from nodes.body.model import articulate, attitude, cycle_table, quaternion
 from nodes.body.species import load_species
 from nodes.geometry import kernels
+from nodes.geometry.calibration import read_calibration
 from nodes.geometry.camera import camera_table, looking_at
-from nodes.geometry.dlt import read_calibration, write_coefficients
+from nodes.geometry.dlt import write_coefficients
 from stream import InputError
 from stream.rig import CalibrationSpec
 

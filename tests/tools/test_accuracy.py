@@ -130,8 +130,8 @@ def test_real_birds_among_trees_and_clouds():
 def test_a_hovering_hummingbird_is_one_track_at_its_true_beat():
     clip = data("hummingbird") / "Colibri_pause.mov"
     found = staged([load() for load in open_footage(clip).loaders()], 140.0, "bird")
-    # Insects cross the clip too, so only what is large is the bird.
-    largest = [(rows.track[n], rows.wingbeat_hz[n]) for rows in found for n in np.flatnonzero(rows.area > 200)]
+    # Insects cross the clip too, and the feeder glints, so only what is large is the bird.
+    largest = [(rows.track[n], rows.wingbeat_hz[n]) for rows in found for n in np.flatnonzero(rows.area > 500)]
     assert len({track for track, _ in largest}) == 1
     assert len(largest) > 0.9 * len(found)
     assert 140 / np.nanmedian([hz for _, hz in largest]) == pytest.approx(14, abs=1)

@@ -1,6 +1,6 @@
 // One camera's picture, with its tracks, skeletons, lines and regions, and the drawing of new ones.
 
-import { colour, element, nearest, path, skeleton, surface } from "./dom.js";
+import { colour, dots, element, nearest, path, skeleton, surface } from "./dom.js";
 
 const STALE_MS = 2500;
 const TRAIL = 3; // pictures
@@ -39,6 +39,7 @@ export class CameraView {
     this.scale = width / this.camera.width;
     if (this.image) pen.drawImage(this.image, 0, 0, width, height);
     if (this.picture) this.drawAnimals(pen);
+    dots(pen, this.picture?.marks, 2, this.place);
     const mine = (key) => (this.page.settings[key] ?? []).filter((item) => item.camera === this.camera.name);
     for (const { box } of mine("segment.ignore")) this.drawRegion(pen, box.slice(0, 2), box.slice(2));
     for (const line of mine("count.lines")) this.drawLine(pen, line.start, line.end, line.name);

@@ -40,6 +40,15 @@ export function path(pen, points) {
   for (const [x, y] of points) pen.lineTo(x, y);
 }
 
+/** A model's landmarks, from a flat array of points with `axes` numbers each. */
+export function dots(pen, values = [], axes, place) {
+  pen.fillStyle = "#ff78c8";
+  for (let i = 0; i < values.length; i += axes) {
+    const [x, y] = place([...values.subarray(i, i + axes)]);
+    pen.fillRect(x - 1.5, y - 1.5, 3, 3);
+  }
+}
+
 /** The nearest of `marks` ({x, y, ...}) to a click, within a fingertip. */
 export function nearest(marks, event) {
   const away = (mark) => Math.hypot(mark.x - event.offsetX, mark.y - event.offsetY);
@@ -49,5 +58,5 @@ export function nearest(marks, event) {
 /** The wings as lists of landmark numbers from the tip inwards, and the body's two ends, by the landmarks' names. */
 export function skeleton(names) {
   const find = (...wanted) => wanted.map((name) => names.indexOf(name)).filter((index) => index >= 0);
-  return { wings: ["left", "right"].map((side) => find(`${side}_wingtip`, `${side}_wrist`)), body: find("head", "tail") };
+  return { wings: ["left", "right"].map((side) => find(`${side}_wingtip`, `${side}_wrist`)), body: find("head", "tail", "abdomen_tip") };
 }

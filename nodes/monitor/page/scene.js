@@ -1,6 +1,6 @@
 // The 3D view: cameras, trails and posed animals, on a plain canvas.
 
-import { colour, nearest, path, skeleton, surface } from "./dom.js";
+import { colour, dots, nearest, path, skeleton, surface } from "./dom.js";
 
 const TRAIL = 28; // poses
 const PLAN_PX = 84;
@@ -75,6 +75,7 @@ export class Scene {
       stroke(this.trails.get(track), colour(track, chosen ? 0.9 : 0.3));
       this.drawAnimal(pen, project, i, chosen ? "#fff" : colour(track, 0.85));
     });
+    dots(pen, this.poses?.marks, 3, project);
     this.drawPlan(pen, width);
   }
 

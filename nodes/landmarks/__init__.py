@@ -1,0 +1,1 @@
+"""Landmarks from trained models, in each picture and in 3D."""

@@ -1,0 +1,107 @@
+"""One animal, found and followed by its model alone. It may sit still, or hover from the first frame."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nodes.landmarks import crops
+from nodes.landmarks.marker import Marker
+from nodes.landmarks.node import landmarks_of
+from nodes.rows import DIRECTIONS, SEEN_2D, SETTLED_2D
+from nodes.run import Run
+from stream.messages import Array, Background, Detections, Frame, Message, Paths2D
+from stream.node import Context, Node
+
+PRESENT = 0.35  # the landmarks' mean confidence, below which the animal is looked for again
+FOLLOWING = 0.3  # the share of the way to the landmarks' middle that the crop goes in a frame
+CENTRED = 0.15  # of a crop's side: further off, the frame is done again on a better crop
+BACKGROUND_EVERY_S = 10.0
+
+
+class Build:
+    """Which of a model's landmarks are on the wings, by their names."""
+
+    def __init__(self, names: list[str]) -> None:
+        wings = np.array(["wing" in name.lower() or "wrist" in name.lower() for name in names])
+        self._wings, self._body = np.flatnonzero(wings), np.flatnonzero(~wings | wings.all())
+
+    def measure(self, points: Array) -> tuple[Array, Array]:
+        """The body's centre, and the wings' offset from it, which is NaN if one is missing."""
+        body = points[self._body]
+        body = body[~np.isnan(body[:, 0])]
+        centre = body.sum(axis=0, dtype=float) / (len(body) or np.nan)
+        return centre, points[self._wings].sum(axis=0) / (len(self._wings) or np.nan) - centre
+
+
+class Follow(Node):
+    """In the place of segmentation and tracking. Its crop goes out as a patch, which is what a replay gives it."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        from_frames = context.settings["from_frames"]
+        self.inputs = ("frames",) if from_frames else ("detections",)
+        self.outputs = ("landmarks2d", "paths2d", *("detections", "backgrounds") * from_frames)
+        self._spotter = Marker(context.run, context.camera).spotter
+        self._names = self._spotter.description.landmarks
+        self._build, self._centre, self._next_background_s = Build(self._names), np.full(2, np.nan), 0.0
+        self._spotter.locate(np.zeros(Run.of(context.run).shapes[context.camera], np.uint8))
+
+    def process(self, message: Frame | Detections) -> Iterator[Message]:
+        if isinstance(message, Frame):
+            found, points = self._find(message)
+            if message.time_s >= self._next_background_s:
+                self._next_background_s = message.time_s + BACKGROUND_EVERY_S
+                yield Background(frame=found.frame, time_s=found.time_s, camera=found.camera, pixels=message.pixels)
+            yield found
+        else:
+            (left, top, side, _), found = message.boxes[0].tolist(), message
+            points = self._mark(message.pixels.reshape(side, side), (left, top, side))
+        yield from self._publish(found, points)
+
+    def status(self) -> dict[str, Any]:
+        return {"in_view": int(not np.isnan(self._centre[0]))}
+
+    def _mark(self, crop: Array, square: crops.Square) -> Array:
+        return self._spotter.mark([crop], [square])[0, 0]
+
+    def _find(self, frame: Frame) -> tuple[Detections, Array]:
+        description = self._spotter.description
+        for last_try in (False, False, True):
+            following = description.locator_scale and not np.isnan(self._centre[0])
+            square = crops.square_around(self._centre, description.crop_px) if following else None
+            left, top, side = square = square or self._spotter.locate(frame.pixels)
+            points = self._mark(crop := crops.cut(frame.pixels, square), square)
+            own, lost = np.array([left, top]) + (side - 1) / 2, points[:, 2].mean() < PRESENT
+            step = crops.middle(points) - own
+            centred = np.abs(step).max() < CENTRED * side or not description.locator_scale
+            self._centre = own + step * (np.nan if lost else FOLLOWING if centred and following else 1.0)
+            if last_try or (not following if lost else centred):
+                break
+        unknown = np.full((1, DIRECTIONS), np.nan, np.float32)
+        found = Detections(
+            **{name: getattr(frame, name) for name in ("frame", "time_s", "camera", "host_ns")},
+            published_frame=frame.frame,
+            xy=own[None],
+            area=unknown[:, 0],
+            peak=unknown[:, 0],
+            blob=np.zeros(1, np.int64),
+            flap=unknown[:, :2],
+            outline=unknown,
+            boxes=np.array([[left, top, side, side]], np.int32),
+            pixels=crop.ravel(),
+            contrast=np.zeros(crop.size, np.uint8),
+        )
+        return found, points
+
+    def _publish(self, found: Message, points: Array) -> Iterator[Message]:
+        present = int(not points[:, 2].mean() < PRESENT)
+        centre, wings = self._build.measure(points[:, :2])
+        seen, settled = np.zeros(present, SEEN_2D), np.zeros(present, SETTLED_2D)
+        if present:
+            signal = [*(4 * wings / self._spotter.description.crop_px).tolist(), 0.0]
+            seen[0] = (0, 1, found.frame, 0.0, 0.0) if np.isnan(signal[0]) else (0, 1, found.frame, signal, 1.0)
+            settled[0] = 0, 1, np.nan, np.nan, np.nan, centre, np.nan
+        when: dict[str, Any] = {"frame": found.frame, "time_s": found.time_s, "camera": found.camera}
+        yield Paths2D(**when, published_frame=found.frame, seen=seen, settled=settled)
+        yield landmarks_of(found, found.frame, settled["track"], settled["xy"], self._names, points[None][:present])

@@ -1,0 +1,41 @@
+"""One camera's landmark model at work on a frame's patches."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nodes.kernel import warming
+from nodes.landmarks import crops
+from nodes.landmarks.spotter import Spotter
+from nodes.pictures import paint
+from stream.messages import Array, Detections
+
+ROOM = 2.3  # A crop is at least this many times its animal's reach.
+
+
+class Marker:
+    """It sees only what a recording of patches holds, so a replay gives the same landmarks."""
+
+    def __init__(self, run: dict[str, Any], camera: str) -> None:
+        self.spotter = Spotter(Path(run["landmarks"]["models"][camera]["folder"]))
+        self.description, self.background = self.spotter.description, np.zeros((1, 1), np.uint16)
+        with warming("landmarks"):
+            self.spotter.mark([np.zeros((8, 8), np.uint8)], [(0, 0, 8)])
+
+    def mark(self, found: Detections, rows: Array) -> Array:
+        """(rows, landmarks, 3) on some of the frame's bodies."""
+        sides = np.fmax(ROOM * np.fmax.reduce(found.outline[rows], axis=1), self.description.crop_px)
+        squares = [crops.square_around(xy, side) for xy, side in zip(found.xy[rows].tolist(), sides, strict=True)]
+        starts = np.cumsum([0, *(found.boxes[:, 2] * found.boxes[:, 3])])
+        cuts = [self._crop(found, square, starts, blob) for square, blob in zip(squares, found.blob[rows], strict=True)]
+        return self.spotter.mark(cuts, squares)[:, 0]
+
+    def _crop(self, found: Detections, square: crops.Square, starts: Array, blob: int) -> Array:
+        (left, top, side), own = square, slice(starts[blob], starts[blob + 1])
+        if self.description.scaling == "contrast":
+            return paint(np.zeros((side, side), np.uint8), found.boxes[blob, None], found.contrast[own], (left, top))
+        canvas = crops.cut(self.background, square).astype(np.float32)
+        values, rim = found.pixels[own], found.contrast[own] == 0
+        canvas += np.median(values[rim]) - np.median(canvas) if rim.any() else 0  # The scene may have drifted since.
+        return paint(canvas, found.boxes[blob, None], values, (left, top))

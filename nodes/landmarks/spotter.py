@@ -1,0 +1,47 @@
+"""One animal in a whole picture: finds it, and then its landmarks on a crop."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nodes.landmarks import crops
+from nodes.landmarks.model import load_finder, read_description
+from nodes.landmarks.network import LOCATOR, open_session, peaks
+from stream.messages import Array
+
+LOCATOR_STRIDE = 16  # Its pictures' sides are multiples of this.
+
+
+class Spotter:
+    def __init__(self, folder: Path) -> None:
+        self.description = description = read_description(folder)
+        self.finder = load_finder(folder, description)
+        has_network = description.locator_scale and description.method != "parts"
+        self._locator = open_session(folder / LOCATOR) if has_network else None
+
+    def locate(self, picture: Array) -> crops.Square:
+        """The square that holds the animal. For a model of crops, that is the whole picture."""
+        if not (scale := self.description.locator_scale) or not self._locator:
+            return crops.whole_square(picture.shape)
+        height, width = (max(round(side * scale / LOCATOR_STRIDE), 1) * LOCATOR_STRIDE for side in picture.shape)
+        small = crops.standardized(crops.shrink(picture, width, height))
+        logits = self._locator.run(None, {"crops": small[None, None]})[0]
+        place = peaks(logits, width / logits.shape[3], 1)[0, 0, 0, :2]
+        centre = (place + 0.5) * picture.shape[::-1] / (width, height) - 0.5
+        return crops.square_around(centre, self.description.crop_px)
+
+    def mark(self, cuts: list[Array], squares: list[crops.Square], count: int = 1, careful: bool = False) -> Array:
+        """(n, count, landmarks, 3) in the picture's pixels, all in one batch."""
+        side = self.description.input_px
+        if not cuts:
+            return np.zeros((0, count, len(self.description.landmarks), 3), np.float32)
+        batch = np.array([crops.prepared(crop, side) for crop in cuts])
+        return crops.to_picture(self.finder.find(batch, count, careful), squares, side)
+
+    def predict(self, picture: Array) -> Array:
+        """(landmarks, 3) in a still picture."""
+        square = self.locate(picture)
+        if self.description.locator_scale:
+            first = self.mark([crops.cut(picture, square)], [square])[0, 0]
+            square = crops.square_around(crops.middle(first), self.description.crop_px)
+        return self.mark([crops.cut(picture, square)], [square], careful=True)[0, 0]

@@ -1,0 +1,38 @@
+"""The `wingstream` command. Each subcommand imports what it needs, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from stream.errors import InputError, RunError
+from tools.cli import models, results, rigs, running
+from tools.cli.options import warn
+
+app = typer.Typer(
+    help="Live 3D tracks, wingbeats and poses of flying animals.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+for part in (running, results, rigs, models):
+    app.add_typer(part.app)
+
+
+def main() -> None:
+    try:
+        sys.exit(app(standalone_mode=False))
+    except InputError as error:
+        warn(str(error))
+        sys.exit(2)
+    except RunError as error:
+        print(*getattr(error, "__notes__", []), sep="\n", end="", file=sys.stderr)
+        warn(str(error))
+        sys.exit(1)
+    except typer.Abort:
+        sys.exit(1)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer's errors of usage have no public class.
+            raise
+        if message := error.format_message():
+            warn(f"{message.rstrip('.')}; see --help")
+        sys.exit(2)

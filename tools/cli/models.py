@@ -1,0 +1,54 @@
+"""Subcommands that make and use landmark models."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from stream.errors import InputError
+
+app = typer.Typer()
+
+
+class Method(StrEnum):
+    cnn = "cnn"
+    linear = "linear"
+
+
+@app.command()
+def train(
+    to: Annotated[Path, Option(metavar="MODEL", help="The folder for the model.")],
+    labels: Annotated[Path | None, Argument(metavar="LABELS.csv", help="DeepLabCut's table of labels.")] = None,
+    method: Method = Method.cnn,
+    seed: Annotated[int, Option(min=0)] = 0,
+    steps: Annotated[int | None, Option(min=1, help="Of a network's training; by default, by the labels.")] = None,
+    simulated: Annotated[str | None, Option(metavar="SPECIES", help="Learn from the simulator instead.")] = None,
+) -> None:
+    """Learn an animal's landmarks from labelled frames."""
+    from tools.train import session
+
+    if labels and not simulated:
+        print(*session.train(labels, to, method.value, seed, steps), sep="\n")
+    elif simulated and not labels and method is Method.cnn:
+        from tools.train.simulated import train_on_simulator
+
+        print(train_on_simulator(simulated, to, seed, steps))
+    else:
+        raise InputError("give either LABELS.csv, or --simulated SPECIES for a network that learns from the simulator")
+
+
+@app.command()
+def predict(
+    model: Annotated[str, Argument(metavar="MODEL")],
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Images.")],
+    to: Annotated[Path, Option(metavar="FILE.csv")],
+) -> None:
+    """Find landmarks in still images, as a DeepLabCut table."""
+    from nodes.landmarks.model import model_folder
+    from tools.export import write_whole
+    from tools.train import session
+
+    write_whole(to, session.predict(model_folder(model), folder))
+    print(to)

@@ -1,0 +1,50 @@
+"""What the subcommands share: their options, and the opening of a recording."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from tools.wording import plain
+
+if TYPE_CHECKING:
+    from stream.recording.reader import Recording
+
+Fps = Annotated[float | None, Option(help="The frame rate, where the source does not state it or states it wrongly.")]
+Species = Annotated[str | None, Option(metavar="NAME|FILE", help="The animal; tadarida by default.")]
+Sets = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting, such as segment.seed_sigma=6.")
+]
+Calibration = Annotated[Path | None, Option(help="DLT coefficients, or an Anipose, Braid, OpenCV or Wingstream file.")]
+Pixels = Annotated[str | None, Option(metavar="opencv|dltdv8|dltdv7|argus", help="The calibration's pixel convention.")]
+Lens = Annotated[Path | None, Option(help="An easyWand or Argus lens profile.")]
+Out = Annotated[Path | None, Option(help="The folder for the recording; by default a new one, named by the time.")]
+Level = Annotated[str | None, Option(metavar="results|patches|full", help="How much to keep; results by default.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A recording.")]
+To = Annotated[str | None, Option(metavar="ADDRESS", help="The run's address, if several are going.")]
+Lines = Annotated[list[str] | None, Option("--line", metavar="CAMERA:X1,Y1,X2,Y2", help="Count across this line.")]
+Models = Annotated[
+    list[str] | None, Option("--landmarks", metavar="[CAMERA=]MODEL", help="Find landmarks with a trained model.")
+]
+Monitor = Annotated[str | None, Option(metavar="HOST:PORT", help="Open the monitor to a phone, behind a token.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def opened(folder: Path) -> "Recording":
+    from stream.recording.reader import Recording
+
+    recording = Recording(folder, warn=False)
+    if recording.cut:
+        warn(f"{folder} was cut: its run did not finish it. Everything that is whole is used.")
+    return recording
+
+
+def conclude(recording: "Recording", written: list[Path]) -> None:
+    for problem in recording.problems:
+        warn(f"{recording.folder}/{problem}")
+    print("\n".join(map(str, written)))
+
+
+def warn(text: str) -> None:
+    print(f"wingstream: {plain(text)}", file=sys.stderr)

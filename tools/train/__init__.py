@@ -1,0 +1,1 @@
+"""`wingstream train` and `predict`: from labelled frames to a landmark model."""

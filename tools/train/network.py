@@ -1,0 +1,81 @@
+"""The heatmap network: a small U-Net, deep enough for each landmark to see the whole animal."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+TARGET_SIGMA = 0.7  # cells
+FINE_BELOW_PX = 64  # Smaller crops get maps of half their size, not a quarter.
+
+
+def _layer(before: int, after: int, stride: int = 1, size: int = 3) -> nn.Module:
+    return nn.Sequential(
+        nn.Conv2d(before, after, size, stride, size // 2, bias=False), nn.BatchNorm2d(after), nn.ReLU()
+    )
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*(_layer(width, width) for _ in range(layers)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.layers(x)
+
+
+class Heatmaps(nn.Module):
+    """A network for crops learns what is usual at each place, which tells the middle animal from its neighbours."""
+
+    def __init__(self, landmarks: int, side: int, width: int, centred: bool = True) -> None:
+        super().__init__()
+        stride, (a, b, c, d) = 1 if side < FINE_BELOW_PX else 2, (n * width for n in (1, 2, 4, 6))
+        self.stem = nn.Sequential(_layer(1, a, stride, 2 * stride + 1), _layer(a, b, 2))
+        self.place = nn.Parameter(torch.zeros(1, b, *[side // stride // 2] * 2)) if centred else None
+        self.fine = _Residual(b, 1)
+        self.middle = nn.Sequential(_layer(b, c, 2), _Residual(c, 2))
+        self.coarse = nn.Sequential(_layer(c, d, 2), _Residual(d, 2), _Residual(d, 2), _layer(d, c, size=1))
+        self.rise = nn.Sequential(_layer(c, 3 * width), _layer(3 * width, b, size=1))
+        self.head = nn.Sequential(_layer(b, b), nn.Conv2d(b, landmarks, 1))
+
+    def forward(self, crops: Tensor) -> Tensor:
+        start = self.stem(crops)
+        fine = self.fine(start if self.place is None else start + 4 * self.place)
+        middle = self.middle(fine)
+        risen = self.rise(middle + functional.interpolate(self.coarse(middle), scale_factor=2.0))
+        return self.head(fine + functional.interpolate(risen, scale_factor=2.0))
+
+
+def loss(logits: Tensor, points: Tensor, side: int) -> Tensor:
+    """Cross-entropy with a Gaussian about each label, or with "absent" for one outside the crop. NaN costs nothing.
+
+    The distance of the mean near the label is added, which is what makes peaks exact between cells.
+    """
+    cells = logits.shape[-1]
+    known, at = points.isfinite().all(dim=-1), (points.nan_to_num() + 0.5) * cells / side - 0.5
+    inside = ((at > -0.5) & (at < cells - 0.5)).all(dim=-1)
+    across, down = (torch.arange(cells, device=at.device) - at[..., None]).unbind(dim=2)
+    bells = [torch.softmax(-0.5 * (away / TARGET_SIGMA) ** 2, dim=-1) for away in (across, down)]
+    total = functional.softplus(logits.flatten(2).logsumexp(dim=-1))
+    entropy = total - inside * ((logits * bells[0][..., None, :]).sum(dim=-1) * bells[1]).sum(dim=-1)
+    near = (across.abs() < 2.5)[..., None, :] & (down.abs() < 2.5)[..., None]
+    chance = logits.masked_fill(~near, -1e4).flatten(2).softmax(dim=-1).view_as(logits)
+    error = (chance.sum(dim=2) * across).sum(dim=-1).abs() + (chance.sum(dim=3) * down).sum(dim=-1).abs()
+    return ((entropy + inside * error) * known).sum() / known.sum().clamp(min=1)
+
+
+def export(network: nn.Module, side: int, path: Path, any_size: bool = False) -> None:
+    free = {0: "batch", 2: "height", 3: "width"} if any_size else {0: "batch"}
+    with warnings.catch_warnings(action="ignore"):  # The newer exporter would need onnxscript too.
+        torch.onnx.export(
+            network.cpu().eval(),
+            (torch.zeros(1, 1, side, side),),
+            path,
+            input_names=["crops"],
+            output_names=["found"],
+            dynamic_axes={"crops": free, "found": {0: "batch"}},
+            opset_version=17,
+            dynamo=False,
+        )

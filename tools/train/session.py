@@ -1,0 +1,122 @@
+"""One training: checks the input, learns, and says how well the model does on frames that it never saw."""
+
+import importlib.util
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nodes.acquire.footage import ImageFolder, read_image
+from nodes.landmarks import crops
+from nodes.landmarks.model import DESCRIPTION, Description
+from nodes.landmarks.network import LOCATOR, NETWORK
+from nodes.landmarks.spotter import Spotter
+from stream.errors import InputError
+from stream.messages import Array
+from tools.train import samples
+from tools.train.labels import Labels, read_labels, table_lines
+from tools.wording import plain, progress
+
+INPUT_PX, WIDTH = 80, 16
+HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4
+STEPS_A_LABEL, STEPS = 5, (2000, 6000)
+WORST = 12
+
+
+def require_torch(*others: str) -> None:
+    if not all(map(importlib.util.find_spec, ("torch", "onnx", *others))):
+        raise InputError("training a network needs torch; install the extra with: pip install 'wingstream[train]'")
+
+
+def write_model(folder: Path, work: Callable[[Path], Description]) -> Description:
+    """A model appears whole, and never in the place of another."""
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise InputError(f"{folder} already exists, and a model is never overwritten; give another --to")
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".training-", dir=folder.parent) as scratch:
+            description = work(Path(scratch))
+            (Path(scratch) / DESCRIPTION).write_text(description.model_dump_json(indent=1) + "\n", encoding="utf-8")
+            shutil.copytree(scratch, folder, dirs_exist_ok=True)
+            folder.chmod(folder.parent.stat().st_mode & 0o777)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}); give another --to") from None
+    return description
+
+
+def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -> Iterator[str]:
+    require_torch(*["safetensors", "huggingface_hub"] * (method == "linear"))
+    labels = read_labels(path)
+    if len(labels.images) < MIN_IMAGES:
+        raise InputError(f"{path}: labels only {len(labels.images)} images; label about 100, and at least {MIN_IMAGES}")
+    if never := [name for name, own in zip(labels.names, labels.points[..., 0].T, strict=True) if np.isnan(own).all()]:
+        raise InputError(f"{path}: '{never[0]}' is labelled in no image; label it, or delete its columns")
+    count = int(np.clip(HELD_OUT_SHARE * len(labels.images), 1, MAX_HELD_OUT))
+    held_out = np.random.default_rng(seed).permutation(len(labels.images))[:count]
+
+    def work(scratch: Path) -> Description:
+        description = samples.describe(labels, method, INPUT_PX)
+        try:
+            _learn(labels, description, held_out, steps, seed, scratch)
+        except KeyboardInterrupt:
+            if not (scratch / NETWORK).exists():
+                raise
+            print("Stopped early; the best network so far is kept.", file=sys.stderr)
+        (scratch / DESCRIPTION).write_text(description.model_dump_json(), encoding="utf-8")
+        description.held_out_px = _judge(Spotter(scratch), labels, held_out, scratch / "worst.png")
+        return description
+
+    errors = write_model(folder, work).held_out_px
+    yield f"Mean error on {count} held-out images, in pixels:"
+    yield from (f"  {plain(name):<24}{'not labelled there' if px is None else px}" for name, px in errors.items())
+    yield f"The worst of them are drawn in {folder / 'worst.png'}"
+
+
+def _learn(labels: Labels, description: Description, held_out: Array, steps: int | None, seed: int, to: Path) -> None:
+    from tools.train import learning, linear
+
+    steps = steps or int(np.clip(STEPS_A_LABEL * len(labels.images), *STEPS))
+    if description.locator_scale:
+        whole = samples.locator_samples(labels, description)
+        learning.learn(whole, held_out, min(steps, STEPS[0] // 4), seed, to / LOCATOR, WIDTH // 2, centred=False)
+    if description.method == "linear":
+        linear.learn(samples.crop_samples(labels, description), held_out, seed, to / NETWORK)
+    else:
+        learning.learn(samples.crop_samples(labels, description), held_out, steps, seed, to / NETWORK, WIDTH)
+
+
+def _judge(spotter: Spotter, labels: Labels, held_out: Array, picture: Path) -> dict[str, float | None]:
+    from matplotlib.figure import Figure
+
+    found = np.array([spotter.predict(read_image(labels.images[n]))[:, :2] for n in held_out])
+    errors, figure = np.linalg.norm(found - labels.points[held_out], axis=2), Figure((12, 9.6), layout="constrained")
+    figure.suptitle("The worst held-out images: labels in green, the model in red")
+    for place, k in enumerate(np.argsort(-np.nanmean(errors, axis=1))[:WORST]):
+        axes, image, own = figure.add_subplot(3, 4, place + 1), labels.images[held_out[k]], labels.points[held_out[k]]
+        axes.imshow(read_image(image), "gray")
+        axes.plot(*np.stack([own, found[k]]).transpose(2, 0, 1), "y", lw=0.6)
+        axes.plot(*own.T, ".", c="lime")
+        axes.plot(*found[k].T, "r+")
+        if spotter.description.locator_scale:
+            left, top, side = crops.square_around(crops.middle(own), 1.3 * spotter.description.crop_px)
+            axes.set(xlim=(left, left + side), ylim=(top + side, top))
+        axes.set_title(f"{image.name}: {np.nanmean(errors[k]):.1f} px", fontsize=9, parse_math=False)
+        axes.set_axis_off()
+    figure.savefig(picture, dpi=90)
+    known = [column[np.isfinite(column)] for column in errors.T]
+    return {name: round(float(e.mean()), 2) if len(e) else None for name, e in zip(labels.names, known, strict=True)}
+
+
+def predict(model: Path, folder: Path) -> Iterator[str]:
+    """The lines of a table with a row for each image in `folder`, or in the folders below it."""
+    spotter = Spotter(model)
+    if spotter.description.scaling == "contrast":
+        raise InputError(f"{model}: works on segmented animals, not on still images; use 'run --landmarks'")
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder; give a folder of images")
+    images = ImageFolder(folder, nested=True).files
+    rows = ((i.relative_to(folder).as_posix(), spotter.predict(read_image(i))) for i in progress(images, "Predicting"))
+    return table_lines("wingstream", spotter.description.landmarks, ["x", "y", "likelihood"], rows)

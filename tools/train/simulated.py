@@ -1,0 +1,69 @@
+"""Trains a small network on a species' body model alone, seen from every side, in every build and every warmth."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from nodes.body.species import Species, load_species
+from nodes.geometry.camera import looking_at
+from nodes.landmarks import crops
+from nodes.landmarks.model import Description, mirror_order
+from nodes.landmarks.network import NETWORK
+from nodes.settings import SceneSettings
+from nodes.simulate.render import Renderer
+from nodes.simulate.scene import FIELD_FOCAL_PX, Scene
+from nodes.simulate.truth import landmark_names, posed
+from stream.messages import Array
+from tools.train.samples import Samples
+from tools.train.session import MAX_HELD_OUT, require_torch, write_model
+from tools.wording import progress
+
+INPUT_PX, WIDTH, STEPS = 32, 8, 20_000
+SIDE_PX, ANIMALS = 96, 40  # of a rendered picture, and the animals drawn from each viewpoint
+
+
+def _views(species: Species, seed: int, random: np.random.Generator) -> list[tuple[Array, Array]]:
+    """Animals of one colony as segmentation would hand them on, from one camera below or level with them."""
+    distance, up = FIELD_FOCAL_PX * species.span_m / random.uniform(16, 36), np.radians(random.uniform(-15, 65))
+    camera = looking_at(
+        -distance * np.array([0, np.cos(up), np.sin(up)]), np.zeros(3), FIELD_FOCAL_PX, SIDE_PX, SIDE_PX
+    )
+    scene = Scene(SceneSettings(kind="hovering", seed=seed), species, [camera])
+    renderer, views = Renderer(scene, 0), []
+    for _ in range(ANIMALS):
+        state = scene.state(random.uniform(0, 100))
+        animal, heading = state["animals"], random.uniform(0, 2 * np.pi)
+        animal["chord"], animal["girth"], animal["length"] = random.uniform([0.8, 0.7, 0.8], [1.9, 1.3, 1.35])
+        animal["wing_warmth"], state["roll"][0] = random.uniform(0.15, 0.85), random.normal(0, 0.35)
+        state["velocity"][0] = np.cos(heading), np.sin(heading), random.normal(0.1, 0.2)
+        state["xyz"][0] = random.normal(0, 0.02 * species.span_m, 3)
+        state["shape"][0] = state["shape"][0] * random.uniform(0.7, 1.3, 4) + random.normal(0, 0.1, 4) * [1, 1, 1, 0]
+        warmth: Array = (renderer.animals_on_sky(state) - renderer.background).astype(np.float32)
+        warmth = cv2.GaussianBlur(warmth, (0, 0), random.uniform(0.2, 0.8))
+        warmth = np.where(warmth > max(random.uniform(0.01, 0.12) * warmth.max(), 10), warmth, 0)
+        views.append((warmth, camera.project(posed(scene, state)[1][0, : len(species.landmark_points)])))
+    return views
+
+
+def train_on_simulator(name: str, folder: Path, seed: int, steps: int | None) -> str:
+    require_torch()
+    from tools.train.learning import learn
+
+    species, random, steps = load_species(name), np.random.default_rng(seed), steps or STEPS
+    names = landmark_names(species)
+
+    def work(scratch: Path) -> Description:
+        colonies = progress(range(max(steps // 25, 4)), "Rendering")
+        pictures, points = zip(
+            *(view for n in colonies for view in _views(species, 1000 * seed + n, random)), strict=True
+        )
+        margin = (SIDE_PX - 2 * INPUT_PX) // 2
+        kept = [crops.cut(picture, (margin, margin, 2 * INPUT_PX)) for picture in pictures]
+        centres = np.full((len(kept), 2), INPUT_PX - 0.5)
+        samples = Samples(kept, np.array(points) - margin, centres, INPUT_PX, mirror_order(names), False, shift=0.04)
+        learn(samples, np.arange(min(8 * MAX_HELD_OUT, len(kept) // 4)), steps, seed, scratch / NETWORK, WIDTH)
+        return Description(method="cnn", landmarks=names, input_px=INPUT_PX, crop_px=INPUT_PX, scaling="contrast")
+
+    write_model(folder, work)
+    return f"wingstream run RIG.yaml --landmarks {folder}"
