@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/installed .venv/kernels
 	$(BIN)/wingstream demo
 
-test: lint .venv/kernels
+test: lint .venv/kernels .venv/producer
 	$(BIN)/pytest
 
 lint: .venv/developing
@@ -26,6 +26,10 @@ bench: .venv/installed .venv/kernels
 .venv/developing: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
+
+# An older genicam holds a second GenTL producer, which takes software triggers. It stays off the import path.
+.venv/producer: | .venv/installed
+	$(BIN)/pip install --quiet --no-deps --target $@ genicam==1.5.0
 
 # numba notices a change in a kernel's own file, but not in the kernels that it calls.
 .venv/kernels: $(shell find nodes -name '*.py') | .venv/installed

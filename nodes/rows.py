@@ -4,6 +4,7 @@ import numpy as np
 
 LAG = 6  # frames that a final row waits: time to confirm a track, bridge a gap, and smooth its path and pose
 MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
+IDS_A_START = 10**9  # A restarted tracker counts on from the next multiple, so that no id is used twice.
 DIRECTIONS = 16  # of an outline
 _ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
 COSINES, SINES = np.cos(_ANGLES).astype(np.float32), np.sin(_ANGLES).astype(np.float32)

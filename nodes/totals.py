@@ -29,6 +29,14 @@ class LineTotals:
         self._observed[index] += crossings.observed_frames - spilt
         self._observed[max(index - 1, 0)] += spilt
 
+    def state(self) -> list[Any]:
+        return [self.bin_s, self.out, self.back, self.observed_frames, dict(self._net), dict(self._observed)]
+
+    def restore(self, state: list[Any]) -> "LineTotals":
+        self.bin_s, self.out, self.back, self.observed_frames = state[:4]
+        self._net, self._observed = map(Counter, state[4:])
+        return self
+
     def totals(self) -> dict[str, Any]:
         return {
             "out": self.out,

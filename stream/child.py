@@ -24,6 +24,7 @@ ALLOCATOR = {
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
 }
+START_PATIENCE_S = 60.0  # for a restarted process, which may have to find its camera
 
 
 def _ignore_stop_signals() -> None:
@@ -36,10 +37,10 @@ class Child:
     def __init__(self, name: str, orders: dict[str, Any], restarts: int = 0) -> None:
         self.name, self.restarts = name, restarts
         self.identity = f"{name}#{restarts}"
-        self.state = "starting"  # then made, connected, running, drained, done; or gone
+        self.state = "starting"  # then made, connected, running, drained, done; or down, and perhaps gone for good
         self.ports: list[Ports] = []
         self.report: dict[str, Any] = {"cpu_s": 0.0, "nodes": {}}
-        self.born = time.monotonic()
+        self.born = self.heard = time.monotonic()
         apart: dict[str, Any] = (
             {"creationflags": 0x200} if os.name == "nt" else {"preexec_fn": _ignore_stop_signals}  # a new group
         )
@@ -50,7 +51,7 @@ class Child:
             env={**ALLOCATOR, **os.environ, **ONE_THREAD},
             **apart,
         )
-        self._orders = pack({**orders, "process": name, "identity": self.identity, "restarted": restarts > 0})
+        self._orders = pack({**orders, "process": name, "identity": self.identity, "restarts": restarts})
 
     def send_orders(self) -> None:
         assert self.process.stdin
@@ -60,6 +61,23 @@ class Child:
 
     def takes(self, topic: str) -> bool:
         return any(topic in port.inputs for port in self.ports)
+
+    def is_hung(self, watchdog_s: float) -> bool:
+        """A process that the system has stopped need not be waited for as long as one that may only be slow."""
+        silent_s = time.monotonic() - self.heard
+        if self.state != "running":
+            return self.restarts > 0 and self.state in ("starting", "connecting") and silent_s > START_PATIENCE_S
+        with contextlib.suppress(psutil.Error):
+            if silent_s > watchdog_s / 3 and psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED:
+                return True
+        return silent_s > watchdog_s
+
+    def open_files(self) -> int:
+        try:
+            process = psutil.Process(self.process.pid)
+            return getattr(process, "num_handles" if os.name == "nt" else "num_fds")()
+        except psutil.Error:
+            return 0
 
     def memory_mb(self) -> float:
         try:

@@ -60,7 +60,7 @@ def _listen(topics: tuple[str, ...], address: str | None, deadline: float) -> It
             if wire == FAREWELL:
                 return
             packet, count = Packet.from_wire(wire), int(serial)
-            if missed := count - counts.get(packet.topic.name, count - 1) - 1:
+            if (missed := count - counts.get(packet.topic.name, count - 1) - 1) > 0:
                 warnings.warn(f"too slow: missed {missed} '{packet.topic.name}' messages", RuntimeWarning, stacklevel=2)
             counts[packet.topic.name] = count
             yield packet.message

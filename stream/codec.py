@@ -113,7 +113,7 @@ class Packet:
         try:
             name, camera, rest = wire.split(b"\0", 2)
             packet = cls(TOPICS[name.decode()], camera.decode(), *_WHEN.unpack_from(rest))
-        except (ValueError, KeyError, struct.error) as error:
+        except (ValueError, KeyError, AttributeError, TypeError, struct.error) as error:
             raise MalformedError(f"not a message: {error!r}") from error
         packet._payload = rest[_WHEN.size :]
         return packet

@@ -23,6 +23,7 @@ class Graph:
     run: dict[str, Any]
     live: bool
     import_folders: list[str] = field(default_factory=list)  # where users' nodes are looked for
+    watchdog_s: float = 3.0  # of silence, after which a live process is taken to hang
 
     @property
     def processes(self) -> list[str]:

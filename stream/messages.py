@@ -28,6 +28,7 @@ class Frame(Message):
 
     host_ns: int
     pixels: Array  # (height, width) uint8 or uint16
+    offset_s: float = 0.0  # how long after `time_s` it was taken, by a camera that runs free
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,7 @@ class Stamp(Message):
     camera_ns: int | None  # the camera's own clock, where it has one
     host_ns: int
     dropped: int  # frames lost just before this one
+    offset_s: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,7 @@ class Detections(Message):
     boxes: Array  # (blobs, 4) left, top, width, height
     pixels: Array  # the camera's values in each box, row by row, box after box
     contrast: Array  # likewise: 0 outside the blob, up to 255 at its peak
+    offset_s: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,8 @@ class Context:
     settings: dict[str, Any] = field(default_factory=dict)  # the node's own, from the rig file
     run: dict[str, Any] = field(default_factory=dict)  # rig, species and cameras, as the recording states them
     live: bool = False
+    restarts: int = 0  # of the node's process, in a live run
+    previous: dict[str, Any] = field(default_factory=dict)  # after a restart, the node's last `status`
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class Publisher(Device):
         self._zmq = zmq.Context()
         self._socket = self._zmq.socket(zmq.XPUB)
         self._socket.sndhwm = SUBSCRIBER_QUEUE
-        self._socket.bind("tcp://127.0.0.1:*")
+        self._socket.bind(context.previous.get("address", "tcp://127.0.0.1:*"))  # Subscribers rejoin by themselves.
         self._address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._serial: Counter[str] = Counter()
         self._wanted: set[bytes] = set()

@@ -37,7 +37,8 @@ class Section(BaseModel):
 class GenICam(Section):
     serial: str = Field(min_length=1)
     producer: str | None = None  # a .cti file; by default those on GENICAM_GENTL64_PATH
-    features: dict[str, bool | int | float | str] = {}  # set in this order
+    features: dict[str, bool | int | float | str] = {}
+    metadata_rows: int = Field(default=0, ge=-64, le=64)  # to cut from the top; if negative, from the bottom
 
 
 class CameraSpec(Section):
@@ -45,12 +46,18 @@ class CameraSpec(Section):
     file: str | None = None
     genicam: GenICam | None = None
     simulated: bool = False
+    offset_frames: float = Field(default=0.0, ge=-1e9, le=1e9)  # how late a file starts
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.file is not None) + (self.genicam is not None) + self.simulated != 1:
             raise ValueError("give exactly one of 'file', 'genicam' and 'simulated'")
         return self
+
+
+class Sync(Section):
+    mode: Literal["free", "hardware", "ptp", "software"] = "free"
+    primary: str | None = None  # the camera whose output triggers the others
 
 
 class CalibrationSpec(Section):
@@ -73,7 +80,9 @@ class Rig(Section):
     fps: float | None = Field(None, gt=0, le=1e7)
     species: str = "tadarida"
     cameras: list[CameraSpec] = Field(min_length=1, max_length=MAX_CAMERAS)
+    sync: Sync = Sync()
     calibration: CalibrationSpec | None = None
+    watchdog_s: float = Field(default=3.0, ge=0.5)
     nodes: list[UserNode] = []
     processes: dict[Name, list[str]] = {}  # the nodes to move into each process
     meta: dict[str, str] = {}
@@ -83,6 +92,8 @@ class Rig(Section):
         names = [camera.name.casefold() for camera in self.cameras]
         if twice := [camera.name for camera in self.cameras if names.count(camera.name.casefold()) > 1]:
             raise ValueError(f"two cameras are called '{twice[0]}'; rename a file, or name them in a rig file")
+        if self.sync.primary and self.sync.primary not in (own := [camera.name for camera in self.cameras]):
+            raise ValueError(f"sync.primary: no camera '{self.sync.primary}'; {suggestion(self.sync.primary, own)}")
         return self
 
     def anchor(self, folder: Path) -> None:

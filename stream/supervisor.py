@@ -1,5 +1,6 @@
 """Starts a graph's processes, connects them, watches them, and stops them in order."""
 
+import contextlib
 import dataclasses
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from stream.control import ControlServer
 from stream.errors import InputError, RunError
 from stream.governor import Governor
 from stream.graph import Edge, Graph, Ports, find_edges
+from stream.healing import BACK_OFF_S, Healing
 from stream.messages import Event, Message, Shed, Status
 from stream.transport import free_address
 
@@ -58,6 +60,7 @@ class Supervisor:
         self._stop_sent = self._closing = False
         self._next_status = 0.0
         self._frame, self._frame_heard = 0, 0.0
+        self._healing, self._stepped_s, self._start_ns = Healing(), 0.0, 0
         self.lost_nodes: list[str] = []
 
     def stop(self) -> None:
@@ -68,8 +71,7 @@ class Supervisor:
         """Returns the final status; raises InputError or RunError with the cause of a failure."""
         try:
             for name in self.graph.processes:
-                nodes = [dataclasses.asdict(node) for node in self.graph.nodes if node.process == name]
-                self._children[name] = Child(name, {**self._orders, "nodes": nodes})
+                self._spawn(name)
             for child in self._children.values():
                 child.send_orders()
             while not self._all("done", "gone") and not (self._stop_asked and self._started is None):
@@ -92,8 +94,10 @@ class Supervisor:
             "elapsed_s": self._elapsed_s(),
             "shed": self._governor.shed,
             "memory_mb": psutil.Process().memory_info().rss / 1e6 + sum(child.memory_mb() for child in children),
+            "open_files": sum(child.open_files() for child in children),
             "processes": {
-                c.name: {"pid": c.process.pid, "state": c.state, "cpu_s": c.report["cpu_s"]} for c in children
+                c.name: {"pid": c.process.pid, "state": c.state, "cpu_s": c.report["cpu_s"], "restarts": c.restarts}
+                for c in children
             },
             "nodes": {name: figures for child in children for name, figures in child.report["nodes"].items()},
         }
@@ -101,14 +105,12 @@ class Supervisor:
     def emit(self, message: Message, shown: bool = True) -> None:
         """Gives a message, dated now unless it has a date, to every node that takes its topic."""
         if not message.frame:
-            fps = self.graph.run.get("fps", 1.0)
-            frame = self._frame + round(
-                fps * min(time.monotonic() - self._frame_heard, 1.0) * self.graph.live * bool(self._frame)
-            )
-            message = dataclasses.replace(message, frame=frame, time_s=frame / fps)
-        packet = Packet.of(message)
+            frame = self._frame_now()
+            message = dataclasses.replace(message, frame=frame, time_s=frame / self.graph.run.get("fps", 1.0))
+        self._healing.remember(packet := Packet.of(message))
         for child in self._children.values():
-            if child.takes(packet.topic.name):
+            rejoining = child.restarts and child.state in ("made", "connecting", "connected")
+            if child.takes(packet.topic.name) and not rejoining:
                 self._send(child, "deliver", wire=packet.wire)
         if isinstance(message, Event):
             self._events.append(vars(message))
@@ -120,10 +122,10 @@ class Supervisor:
         dead = [child for child in self._children.values() if child.process.poll() is not None]
         while self._workers.poll(0):  # After looking for the dead, so that their last words are heard first.
             identity, payload = self._workers.recv_multipart()
-            self._hear(self._children[identity.decode().rpartition("#")[0]], unpack(payload))
-        for child in dead:
-            if child.state not in ("done", "gone"):
-                self._fail(child, RunError(f"process '{child.name}' {child.cause_of_death()}"))
+            child = self._children[identity.decode().rpartition("#")[0]]
+            if child.identity == identity.decode() and child.state not in ("down", "gone"):
+                self._hear(child, unpack(payload))
+        self._watch(dead)
         if self.control.socket in ready:
             self.control.answer(self._answer)
         self._advance()
@@ -134,6 +136,7 @@ class Supervisor:
 
     def _hear(self, child: Child, news: dict[str, Any]) -> None:
         what = news["what"]
+        child.heard = child.heard if what == "failed" else time.monotonic()
         if "report" in news:
             child.report = news["report"]
             if (frame := max(node.get("frame", 0) for node in child.report["nodes"].values())) > self._frame:
@@ -147,7 +150,8 @@ class Supervisor:
         elif what == "propose":
             self._send(child, "agreed", value=self._agreed.setdefault(news["key"], news["value"]))
         elif what == "ask":
-            self._answer(news["request"])
+            with contextlib.suppress(InputError):  # The run is ending.
+                self._answer(news["request"])
         elif what == "failed" and news["bad_input"]:
             self._fail(child, InputError(news["text"]))
         elif what == "failed":
@@ -155,39 +159,101 @@ class Supervisor:
             error.add_note(news["trace"])
             self._fail(child, error)
 
+    def _watch(self, dead: list[Child]) -> None:
+        now_s, before_s, self._stepped_s = time.monotonic(), self._stepped_s, time.monotonic()
+        for child in self._children.values():
+            if now_s - before_s > self.graph.watchdog_s / 4:  # The whole machine stood still, or slept.
+                child.heard = now_s
+            if child.state == "down":
+                self._revive(child)
+            elif child in dead and child.state not in ("done", "gone"):
+                self._fail(child, RunError(f"process '{child.name}' {child.cause_of_death()}"))
+            elif self.graph.live and not self._stop_sent and child.is_hung(self.graph.watchdog_s):
+                child.process.kill()
+                self._fail(child, RunError(f"process '{child.name}' did not answer for {now_s - child.heard:.0f} s"))
+
     def _fail(self, child: Child, error: Exception) -> None:
         """Live, the rest of the graph goes on: what the other cameras see tonight cannot be had again."""
         if not self.graph.live or self._started is None:
             raise error
+        known = (before := self._healing.outages.get(child.name)) is not None and before.is_open
+        frame = self._frame_now() - round((time.monotonic() - child.heard) * self.graph.run.get("fps", 1.0))
+        outage = self._healing.fail(child.name, child.heard, frame, child.report, time.monotonic() - child.born)
+        child.state, child.heard = "down", time.monotonic()
+        unplugged = isinstance(error, InputError) and child.name.startswith("camera:")
+        if self._stop_sent or (outage.failures > len(BACK_OFF_S) and not unplugged):
+            self._give_up(child, f"{error}; it is left off, and the run goes on without '{child.name}'")
+        elif not known:
+            remedy = "It is being restarted." if unplugged else "It is being restarted; if this recurs, report it."
+            self._tell_of(child.name, str(error), remedy)
+
+    def _give_up(self, child: Child, text: str) -> None:
         child.state = "gone"
-        self.lost_nodes += [port.name for port in child.ports]
+        child.process.kill()
+        self.lost_nodes += [node.name for node in self.graph.nodes if node.process == child.name]
         self._tell_all("gone", process=child.name)
+        self._tell_of(child.name, text, "Mend the cause and start a new run when you can.")
+
+    def _tell_of(self, process: str, text: str, remedy: str = "") -> None:
+        gap = {"process": process, "from_frame": max(self._healing.outages[process].frame, 0)}
         self.emit(
-            Event(
-                kind="failed",
-                text=f"{error}; the run goes on without '{child.name}'",
-                fault=True,
-                remedy="Mend the cause and start a new run when you can.",
-                data={"process": child.name},
-            )
+            Event(kind="failed" if remedy else "restarted", text=text, fault=bool(remedy), remedy=remedy, data=gap)
         )
+
+    def _revive(self, child: Child) -> None:
+        """A process that failed by itself has a moment to close its files and let go of its camera."""
+        outage = self._healing.outages[child.name]
+        if time.monotonic() > child.heard + ABORT_GRACE_S:
+            child.process.kill()
+        if self._stop_sent:
+            self._give_up(child, f"'{child.name}' had not come back when the run ended")
+        elif child.process.poll() is not None and time.monotonic() >= outage.due:
+            child.reap(0.0)
+            self._spawn(child.name, child.restarts + 1, outage.report).send_orders()
+
+    def _spawn(self, name: str, restarts: int = 0, report: dict[str, Any] | None = None) -> Child:
+        nodes = [dataclasses.asdict(node) for node in self.graph.nodes if node.process == name]
+        orders = {**self._orders, "nodes": nodes, "previous": report["nodes"] if report else {}}
+        child = self._children[name] = Child(name, orders, restarts)
+        child.report = report or child.report
+        return child
+
+    def _rejoin(self, child: Child) -> None:
+        if child.state == "made":
+            child.state = "connecting"
+            self._send(child, "connect", edges=[dataclasses.asdict(edge) for edge in self._edges])
+        elif child.state == "connected":
+            child.state, outage = "running", self._healing.outages[child.name]
+            self._send(child, "start", start_ns=self._start_ns)
+            for packet in self._healing.missed(child.name):
+                if child.takes(packet.topic.name):
+                    self._send(child, "deliver", wire=packet.wire)
+            for other in self._children.values():
+                if other.state in ("done", "gone"):
+                    self._send(child, "gone", process=other.name)
+            if self._stop_sent:
+                self._send(child, "stop")
+            outage.is_open = False
+            self._tell_of(child.name, f"'{child.name}' is back after a gap of {time.monotonic() - outage.since:.1f} s")
 
     def _advance(self) -> None:
         """Moves the graph on to its next phase once every process has reached the present one."""
-        if not self._edges and self._started is None and self._all("made"):
+        if self._started is not None:
+            for child in self._children.values():
+                self._rejoin(child)
+            self._advance_ending()
+        elif self._all("made"):
             ports = [port for child in self._children.values() for port in child.ports]
             self._edges = [dataclasses.replace(edge, address=free_address()) for edge in find_edges(ports)]
             self._tell_all("connect", "connecting", edges=[dataclasses.asdict(edge) for edge in self._edges])
         elif self._all("connected"):
-            self._started = time.monotonic()
+            self._started, self._start_ns = time.monotonic(), time.monotonic_ns() + self._orders["utc_offset_ns"]
             self.control.announce()
-            self._tell_all("start", "running", start_ns=time.monotonic_ns() + self._orders["utc_offset_ns"])
+            self._tell_all("start", "running", start_ns=self._start_ns)
             if self.graph.live:
                 now = datetime.now().astimezone()
                 local = {"local": now.isoformat(timespec="milliseconds")}
                 self.emit(Event(kind="start", text=f"Started at {now:%H:%M:%S}", data=local), shown=False)
-        elif self._started is not None:
-            self._advance_ending()
 
     def _advance_ending(self) -> None:
         linked = {name for edge in self._edges for name in (edge.sender, edge.receiver)}
@@ -234,6 +300,10 @@ class Supervisor:
             self.emit(message)
         return {"frame": self._frame}
 
+    def _frame_now(self) -> int:
+        since_s = (time.monotonic() - self._frame_heard) * self.graph.live * bool(self._frame)
+        return self._frame + round(self.graph.run.get("fps", 1.0) * since_s)
+
     def _elapsed_s(self) -> float:
         return 0.0 if self._started is None else time.monotonic() - self._started
 
@@ -246,7 +316,8 @@ class Supervisor:
     def _tell_all(self, command: str, new_state: str = "", **details: Any) -> None:
         for child in self._children.values():
             self._send(child, command, **details)
-            child.state = new_state or child.state
+            if new_state:
+                child.state, child.heard = new_state, time.monotonic()
 
     def _shut_down(self) -> None:
         self.control.close()
@@ -254,5 +325,5 @@ class Supervisor:
             self._send(child, "exit" if child.state == "done" else "abort")
         deadline = time.monotonic() + ABORT_GRACE_S
         for child in self._children.values():
-            child.reap(0.0 if child.state == "starting" else deadline)
+            child.reap(0.0 if child.state in ("starting", "down", "gone") else deadline)
         self._zmq.destroy(linger=0)

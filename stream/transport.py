@@ -14,7 +14,7 @@ from stream.graph import Edge
 from stream.topics import Topic
 
 HELLO, END = b"hello", b"end"
-BATCH_BYTES = 512 << 10
+BATCH_BYTES, MAX_BATCH_BYTES = 512 << 10, 600 << 20
 # Batches that wait at each end of an edge. From files a short queue keeps memory small;
 # live, it covers a pause of about a second in the receiver.
 QUEUE_FILES, QUEUE_LIVE = 8, 128
@@ -40,9 +40,10 @@ def _queue_length(edge: Edge, live: bool) -> int:
 class Inbox:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], edge: Edge, live: bool) -> None:
         self.edge = edge
-        self.ended = False
+        self.ended, self.malformed = False, 0
         self.socket = context.socket(zmq.PULL)
         self.socket.rcvhwm = _queue_length(edge, live)
+        self.socket.maxmsgsize = MAX_BATCH_BYTES
         self.socket.bind(edge.address)
 
     def take(self) -> list[bytes] | None:
@@ -52,7 +53,11 @@ class Inbox:
         except zmq.Again:
             return None
         self.ended = batch == END
-        return [] if batch in (HELLO, END) else msgpack.unpackb(batch)
+        try:
+            return [] if batch in (HELLO, END) else list(msgpack.unpackb(batch))
+        except (ValueError, TypeError, msgpack.UnpackException):
+            self.malformed += 1
+            return []
 
 
 class Outbox:

@@ -19,8 +19,8 @@ from typing import Any
 
 import zmq
 
-from stream.codec import Packet, pack, unpack
-from stream.errors import InputError
+from stream.codec import MalformedError, Packet, pack, unpack
+from stream.errors import InputError, counted
 from stream.graph import Edge, NodeSpec, Ports
 from stream.messages import Event
 from stream.node import Context, Device, Gate, Node, Services
@@ -103,7 +103,8 @@ class Worker:
         nodes, ports = [], []
         for spec in (NodeSpec(**fields) for fields in self._orders["nodes"]):
             self._making = spec.name
-            context = Context(spec.name, spec.camera, spec.settings, self._orders["run"], self._orders["live"])
+            run, live, restarts, previous = (self._orders[key] for key in ("run", "live", "restarts", "previous"))
+            context = Context(spec.name, spec.camera, spec.settings, run, live, restarts, previous.get(spec.name, {}))
             nodes.append(node := make_node(spec, context, self._services))
             self._router.nodes = nodes
             ports.append(Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs)))
@@ -118,7 +119,7 @@ class Worker:
         edges = [Edge(**fields) for fields in self._await("connect")["edges"]]
         self._inboxes = [Inbox(self._zmq, edge, live) for edge in edges if edge.receiver == name]
         self._router.outboxes = [Outbox(self._zmq, edge, live, self._attend) for edge in edges if edge.sender == name]
-        for inbox in self._inboxes if not self._orders["restarted"] else ():
+        for inbox in self._inboxes if not self._orders["restarts"] else ():
             while not inbox.socket.poll(50):
                 self._attend()
         gc.collect()
@@ -172,7 +173,12 @@ class Worker:
 
     def _take_batch(self, inbox: Inbox) -> None:
         for wire in inbox.take() or ():
-            self._router.deliver(Packet.from_wire(wire))
+            try:
+                self._router.deliver(Packet.from_wire(wire))
+            except MalformedError:
+                inbox.malformed += 1
+            if time.monotonic() >= self._next_beat:  # A slow node is not a hung one.
+                self._attend()
 
     def _obey(self) -> None:
         while self._commands:
@@ -245,6 +251,11 @@ class Worker:
         }
 
     def _tell_drops(self) -> None:
+        for inbox in (inbox for inbox in self._inboxes if inbox.malformed):
+            count, inbox.malformed = inbox.malformed, 0
+            text = f"'{inbox.edge.receiver}' skipped {counted(count, 'malformed message')} from '{inbox.edge.sender}'"
+            remedy, data = "Check that every part runs the same release.", {"messages": {"malformed": count}}
+            self._router.publish(Event(kind="overflow", text=text, fault=True, remedy=remedy, data=data))
         for outbox in self._router.outboxes:
             if outbox.dropped:
                 edge, counts = outbox.edge, dict(outbox.dropped)

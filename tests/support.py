@@ -130,6 +130,9 @@ class Running:
     def signal(self, number):
         os.killpg(self.process.pid, number)
 
+    def signal_process(self, name, number):
+        os.kill(self.pids()[name], number)
+
     def wait(self, status=0):
         assert self.process.wait(PATIENCE_S) == status, self.log.read_text()
         return self.log.read_text()

@@ -51,6 +51,7 @@ def assemble(
         run,
         run["live"],
         [str((rig_folder or Path()).absolute()), str(Path.cwd())],
+        settings.watchdog_s,
     )
 
 

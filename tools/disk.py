@@ -11,22 +11,30 @@ from tools.wording import duration
 
 ASSUMED_IN_VIEW = 100
 # Bytes a frame, measured on the simulated field rig.
-BYTES_PER_2D_ROW, BYTES_PER_3D_ROW, BYTES_PER_PATCH, BYTES_PER_CAMERA = 40, 220, 900, 550
-COMPRESSION = 2.0  # of full frames
+BYTES_PER_2D_ROW, BYTES_PER_3D_ROW, BYTES_PER_PATCH, BYTES_PER_CAMERA = 45, 230, 570, 550
+COMPRESSION = 2.5  # of full frames
+
+
+def _frame_bytes(run: dict[str, Any]) -> int:
+    return sum(camera["width"] * camera["height"] * camera["bits"] // 8 for camera in run["cameras"])
+
+
+def expected_rate(run: dict[str, Any]) -> float:
+    """Bytes a second."""
+    level, cameras = run["rig"]["record"]["level"], len(run["cameras"])
+    per_animal = cameras * (BYTES_PER_2D_ROW + BYTES_PER_PATCH * (level != "results"))
+    per_animal += BYTES_PER_3D_ROW * (len(run["calibration"]) > 1)
+    per_frame = ASSUMED_IN_VIEW * per_animal + BYTES_PER_CAMERA * cameras
+    return run["fps"] * (per_frame + _frame_bytes(run) / COMPRESSION * (level == "full"))
 
 
 def forecast(run: dict[str, Any], out: Path) -> str:
-    record, cameras = run["rig"]["record"], run["cameras"]
-    frame_bytes = sum(camera["width"] * camera["height"] * camera["bits"] // 8 for camera in cameras)
-    held_bytes = record["pre_trigger_s"] * run["fps"] * frame_bytes
+    record, rate = run["rig"]["record"], expected_rate(run)
+    held_bytes = record["pre_trigger_s"] * run["fps"] * _frame_bytes(run)
     if held_bytes > 0.8 * psutil.virtual_memory().available:
         raise InputError(
             f"record.pre_trigger_s needs {held_bytes / 1e9:.1f} GB of memory, more than is free; shorten it"
         )
-    per_animal = len(cameras) * (BYTES_PER_2D_ROW + BYTES_PER_PATCH * (record["level"] != "results"))
-    per_animal += BYTES_PER_3D_ROW * (len(run["calibration"]) > 1)
-    per_frame = ASSUMED_IN_VIEW * per_animal + BYTES_PER_CAMERA * len(cameras)
-    rate = run["fps"] * (per_frame + frame_bytes / COMPRESSION * (record["level"] == "full"))
     free = free_bytes(next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists()))
     return (
         f"{record['level']}, about {rate / 1e6:.1f} MB/s with {ASSUMED_IN_VIEW} animals in view; "

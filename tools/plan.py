@@ -113,7 +113,8 @@ def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, An
     """What every node is told, and what the recording's manifest holds."""
     species = load_species(settings.species)
     cameras = [{"name": spec.name, **_describe(spec, settings)} for spec in settings.cameras]
-    fps = settings.fps or _common_rate(cameras, settings.cameras)
+    pacing = [n for n, spec in enumerate(settings.cameras) if settings.sync.primary in (None, spec.name)]
+    fps = settings.fps or _common_rate([cameras[n] for n in pacing], [settings.cameras[n] for n in pacing])
     if len({bool(spec.genicam) for spec in settings.cameras}) > 1:
         raise InputError("the rig mixes GenICam cameras with other sources, which share no clock; use one kind")
     if loops > 1 and not all(spec.file for spec in settings.cameras):
@@ -161,7 +162,7 @@ def calibrate(settings: Settings, species: Species, cameras: list[dict[str, Any]
 
 def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
     if spec.genicam:
-        return {"frames": None, **describe_camera(spec.name, spec.genicam)}
+        return {"frames": None, **describe_camera(spec.name, spec.genicam, settings.sync, settings.fps)}
     if spec.file:
         footage = open_footage(Path(spec.file))
         first = footage.first()

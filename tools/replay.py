@@ -20,7 +20,7 @@ NEEDS = {
     "segment": "full",
     **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration", "landmarks"], "patches"),
 }
-FIXED = ("format", "fps", "cameras", "acquire", "scene")
+FIXED = ("format", "fps", "cameras", "sync", "acquire", "scene")
 WHY = {"full": "segmentation needs full frames", "patches": "tracking needs patches or full frames"}
 
 
@@ -132,11 +132,12 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
 def _models(recording: Recording, settings: Settings, species: Species, changed: set[str], level: str) -> Any:
     settings.model_fields_set.intersection_update(changed)  # The recorded species may only have been the default.
     before, now = recording.run.get("landmarks"), describe_models(settings, species, recording.run["cameras"])
-    if level != "full" and len({bool(models) and models["mode"] == "one" for models in (before, now)}) > 1:
+    if level != "full" and len({(models or {}).get("mode") == "one" for models in (before, now)}) > 1:
         raise InputError(
             f"landmarks: finding animals another way needs full frames, but {recording.folder} has patches"
         )
-    for camera, model in (now or {}).get("models", {}).items() if "landmarks" not in changed else ():
-        if before and model["sha256"] != before["models"][camera]["sha256"]:
+    recorded: dict[str, Any] = before["models"] if before and "landmarks" not in changed else {}
+    for camera, old in recorded.items():
+        if now and (model := now["models"][camera])["sha256"] != old["sha256"]:
             raise InputError(f"{model['folder']}: has changed since the recording; to use it, name it with --landmarks")
     return now

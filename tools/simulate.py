@@ -71,8 +71,9 @@ def _render(run: Run, out: Path) -> None:
         tables[1].writerow(COLUMNS_3D + landmark_columns(scene))
         for frame in progress(frames, "Rendering"):
             state = scene.state(frame / run.fps)
-            for stack, renderer in zip(stacks, renderers, strict=True):
-                stack.write(renderer.draw(frame, state), metadata=None)
+            for stack, renderer, spec in zip(stacks, renderers, run.settings.cameras, strict=True):
+                own = scene.state((frame + spec.offset_frames) / run.fps) if spec.offset_frames else state
+                stack.write(renderer.draw(frame, own), metadata=None)
             for table, rows in zip(tables, truth_rows(scene, run.names, frame, state), strict=True):
                 table.writerows(rows)
 
@@ -109,7 +110,10 @@ def _write_rig(run: Run, out: Path) -> Path:
         "calibration": given.model_dump()
         if given and any(c.lens[4:] != (0,) * 5 for c in run.calibration)
         else {"file": "dltCoefs.csv", "pixels": "opencv"},
-        "cameras": [{"name": name, "file": f"{name}.tif"} for name in run.names],
+        "cameras": [
+            spec.model_dump(exclude_defaults=True, exclude={"simulated"}) | {"file": f"{spec.name}.tif"}
+            for spec in run.settings.cameras
+        ],
         **run.settings.model_dump(exclude=set(Rig.model_fields), exclude_defaults=True),
         "scene": run.settings.scene.model_dump(),
     }

@@ -54,7 +54,8 @@ class TrackCounter:
 def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
     frames, dropped, first, last = 0, 0, None, None
     for stamp in recording.messages("stamps", camera=camera):
-        frames, dropped = frames + 1, dropped + stamp.dropped
+        gap = stamp.dropped if last is None else stamp.frame - last - 1  # A process may have died with its count.
+        frames, dropped = frames + 1, dropped + (gap if abs(gap - stamp.dropped) > 1 else stamp.dropped)
         first, last = stamp.frame if first is None else first, stamp.frame
     counter = TrackCounter()
     for tracks in recording.messages("tracks2d", camera=camera):
@@ -63,7 +64,7 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
     return {
         "frames": frames,
         "dropped": dropped + sum(event.data.get("unstamped", 0) for event in own),
-        "skipped": sum(event.data["frames"] for event in own if event.kind == "swamped"),
+        "skipped": sum(event.data["frames"] for event in own if event.kind in ("swamped", "frozen")),
         "late": sum(event.data["frames"] for event in own if event.kind == "late"),
         "first_frame": first,
         "last_frame": last,

@@ -9,12 +9,14 @@ cameras:                      # in the order of the calibration's columns
     genicam:
       serial: "00000001"      # as `wingstream cameras` lists it
       # producer: /opt/vendor/producer.cti    # by default, those on GENICAM_GENTL64_PATH
-      features: &thermal      # set in this order
+      features: &thermal      # GenICam features, set and read back
         PixelFormat: Mono16
   - name: middle
     genicam: {serial: "00000002", features: *thermal}
   - name: right
     genicam: {serial: "00000003", features: *thermal}
+
+sync: {mode: hardware}        # paced by one cable; without it, free
 
 calibration:                  # leave it out for 2D tracks only
   file: dltCoefs.csv

@@ -1,6 +1,7 @@
-"""The boundary to harvesters: finding producers and devices, setting features, and fetching frames."""
+"""The boundary to harvesters: finding producers and devices, and fetching frames."""
 
 import contextlib
+import glob
 import os
 import signal
 from pathlib import Path
@@ -8,28 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from stream.errors import InputError, suggestion
+from nodes.acquire.features import Features
+from nodes.acquire.packing import FORMATS, unpack
+from stream.errors import InputError
 from stream.messages import Array
-from stream.rig import GenICam
+from stream.rig import GenICam, Sync
 
 FETCH_S = 0.002  # Waiting holds the GIL, so it is done in short spells.
 MIN_BUFFERS, MAX_BUFFER_BYTES = 16, 1 << 30
-MONO = {"Mono8", "Mono10", "Mono12", "Mono14", "Mono16", "Mono10p", "Mono12p", "Mono12Packed"}
-DESCRIBED = (
-    "PixelFormat",
-    "Width",
-    "Height",
-    "OffsetX",
-    "OffsetY",
-    "AcquisitionFrameRate",
-    "ExposureTime",
-    "Gain",
-    "TriggerMode",
-    "TriggerSource",
-    "IRFormat",
-    "IRFrameRate",
-    "TemperatureLinearResolution",
-    "DeviceFirmwareVersion",
+USUAL_FOLDERS = (
+    "/opt/spinnaker/lib/*gentl",
+    "/opt/pylon*/lib*/gentlproducer/gtl",
+    "/opt/Vimba*/cti",
+    "/opt/ImpactAcquire/lib/*",
+    "/opt/mvIMPACT_Acquire/lib/*",
+    "/usr/local/lib/*gentl",
+    "C:/Program Files/*/Spinnaker/cti64/*",
+    "C:/Program Files/Basler/pylon*/Runtime/x64",
+    "C:/Program Files/Allied Vision/Vimba*/cti",
 )
 
 
@@ -38,14 +35,14 @@ def find_producers(given: str | None) -> list[Path]:
         if not Path(given).is_file():
             raise InputError(f"{given}: no such GenTL producer; give the path of the vendor's .cti file")
         return [Path(given)]
-    folders = filter(None, os.environ.get("GENICAM_GENTL64_PATH", "").split(os.pathsep))
-    producers = list(dict.fromkeys(path.resolve() for folder in folders for path in sorted(Path(folder).glob("*.cti"))))
-    if not producers:
-        raise InputError(
-            "no camera found, as there is no GenTL producer; install the camera vendor's driver, and "
-            "set GENICAM_GENTL64_PATH to the folder of its .cti file"
-        )
-    return producers
+    named = list(filter(None, os.environ.get("GENICAM_GENTL64_PATH", "").split(os.pathsep)))
+    for folders in (named, [folder for pattern in USUAL_FOLDERS for folder in sorted(glob.glob(pattern))]):
+        if producers := [path.resolve() for folder in folders for path in sorted(Path(folder).glob("*.cti"))]:
+            return list(dict.fromkeys(producers))
+    raise InputError(
+        "no camera found, as there is no GenTL producer; install the camera vendor's driver, and "
+        "set GENICAM_GENTL64_PATH to the folder of its .cti file"
+    )
 
 
 def open_harvester(producer: str | None) -> Any:
@@ -66,18 +63,18 @@ def identity(device: Any) -> dict[str, str]:
     return {key: str(device.property_dict.get(name) or "") for key, name in known.items()}
 
 
-def _allowed(node: Any) -> str:
-    with contextlib.suppress(Exception):
-        return f"use one of {', '.join(node.symbolics)}"
-    with contextlib.suppress(Exception):
-        return f"use a value from {node.min} to {node.max}"
-    return "check in the camera's manual when it can be set"
+def _stated(source: Any, name: str, otherwise: Any) -> Any:
+    """A producer raises for whatever it does not implement."""
+    try:
+        return getattr(source, name)
+    except Exception:
+        return otherwise
 
 
 class GenTLCamera:
     """One camera, opened and set up. genapi's and gentl's errors share no base class, hence the broad catches."""
 
-    def __init__(self, name: str, spec: GenICam) -> None:
+    def __init__(self, name: str, spec: GenICam, sync: Sync, fps: float | None) -> None:
         self._name, self._spec = name, spec
         self._harvester = open_harvester(spec.producer)
         found = [identity(device) for device in self._harvester.device_info_list]
@@ -92,35 +89,16 @@ class GenTLCamera:
         except Exception as error:
             raise InputError(f"camera '{name}' cannot be opened ({error}); close other programs that use it") from None
         signal.signal(signal.SIGINT, handler)  # harvesters has put in its own
-        self._features = self._acquirer.remote_device.node_map
-        self._choose_mono()
-        for feature, value in spec.features.items():
-            self._set(feature, value)
-        if self.read("PixelFormat") not in MONO:
-            raise InputError(
-                f"camera '{name}': pixel format {self.read('PixelFormat')} is not supported; set "
-                f"PixelFormat to one of {', '.join(sorted(MONO))}"
-            )
-        self._tick_hz = self.read("GevTimestampTickFrequency")
-        self.incomplete = 0  # buffers that harvesters threw away
-
-    def read(self, feature: str) -> Any:
-        try:
-            return getattr(self._features, feature).value
-        except Exception:
-            return None
+        self._features = features = Features(name, self._acquirer.remote_device.node_map)
+        features.apply(spec.features, sync, fps)
+        self._width, self._height, self._format = map(features.read, ("Width", "Height", "PixelFormat"))
+        self._tick_hz = features.read("GevTimestampTickFrequency")
+        self._rows = slice(spec.metadata_rows, None) if spec.metadata_rows >= 0 else slice(spec.metadata_rows)
+        self.incomplete = 0  # buffers that were thrown away
 
     def describe(self) -> dict[str, Any]:
-        values = {feature: self.read(feature) for feature in (*DESCRIBED, *self._spec.features)}
-        features = {feature: value for feature, value in values.items() if value is not None}
-        return {
-            "width": features["Width"],
-            "height": features["Height"],
-            "fps": features.get("AcquisitionFrameRate"),
-            "bits": 8 if features["PixelFormat"] == "Mono8" else 16,
-            "identity": self.identity,
-            "features": features,
-        }
+        size = {"width": self._width, "height": len(range(self._height)[self._rows])}
+        return {**size, "identity": self.identity, **self._features.describe(self._spec.features)}
 
     def start(self, buffers: int) -> None:
         from harvesters.core import Callback
@@ -131,56 +109,64 @@ class GenTLCamera:
             def emit(self, context: Any = None) -> None:
                 camera.incomplete += 1
 
-        most = MAX_BUFFER_BYTES // (2 * self.read("Width") * self.read("Height"))
-        self._acquirer.num_buffers = max(min(buffers, most), MIN_BUFFERS)
+        self._acquirer.num_buffers = max(
+            min(buffers, MAX_BUFFER_BYTES // (2 * self._width * self._height)), MIN_BUFFERS
+        )
         self._acquirer.add_callback(self._acquirer.Events.INCOMPLETE_BUFFER, Count())
         self._acquirer.start()
 
+    def trigger(self) -> None:
+        try:
+            self._features.execute("TriggerSoftware")
+        except Exception as error:
+            raise self._unplugged(error) from None
+
+    def ptp_state(self) -> str:
+        with contextlib.suppress(Exception):
+            self._features.execute("PtpDataSetLatch")
+        return self._features.read("PtpStatus") or self._features.read("GevIEEE1588Status") or "not stated"
+
     def fetch(self) -> tuple[Array, int, int | None] | None:
-        """Pixels, frame id and timestamp, copied out before the buffer goes back to the camera."""
-        buffer = self._acquirer.try_fetch(timeout=FETCH_S)
+        """Pixels, frame id and timestamp, copied out before the buffer goes back to the camera.
+
+        Buffers are taken raw, as harvesters leaves row padding in and cannot unpack every format.
+        """
+        try:
+            buffer = self._acquirer.try_fetch(timeout=FETCH_S, is_raw=True)
+        except Exception as error:
+            raise self._unplugged(error) from None
+        if isinstance(buffer, list):  # A camera with several streams gives a buffer or None for each.
+            for other in filter(None, buffer[1:]):
+                other.parent.queue_buffer(other)
+            buffer = buffer[0]
         if buffer is None:
             return None
         try:
-            if not buffer.payload or not buffer.payload.components:
-                self.incomplete += 1
-                return None
-            image = buffer.payload.components[0]
-            rows = image.data[: image.data.size // image.height * image.height].reshape(image.height, -1)
-            return np.array(rows[:, : image.width], order="C"), int(buffer.module.frame_id), self._timestamp_ns(buffer)
+            return self._pixels(buffer)[self._rows], int(_stated(buffer, "frame_id", 0)), self._timestamp_ns(buffer)
+        except (ValueError, KeyError):
+            self.incomplete += 1
+            return None
         finally:
-            buffer.queue()
+            buffer.parent.queue_buffer(buffer)
 
     def close(self) -> None:
-        self._acquirer.stop()
-        self._acquirer.destroy()
-        self._harvester.reset()
+        with contextlib.suppress(Exception):
+            self._acquirer.stop()
+            self._acquirer.destroy()
+            self._harvester.reset()
+
+    def _pixels(self, buffer: Any) -> Array:
+        """The buffer's own format and size are trusted, not those that were asked for."""
+        data = np.frombuffer(buffer.raw_buffer, np.uint8)[_stated(buffer, "image_offset", 0) :]
+        name = FORMATS[code] if (code := _stated(buffer, "pixel_format", 0)) else self._format
+        width, height = _stated(buffer, "width", 0) or self._width, _stated(buffer, "height", 0) or self._height
+        return unpack(data, name, width, height, _stated(buffer, "padding_x", 0))
 
     def _timestamp_ns(self, buffer: Any) -> int | None:
-        with contextlib.suppress(Exception):
-            return int(buffer.module.timestamp_ns)
-        with contextlib.suppress(Exception):
-            return int(buffer.module.timestamp) * 1_000_000_000 // int(self._tick_hz) or None
-        return None
+        if stated := _stated(buffer, "timestamp_ns", 0):
+            return int(stated)
+        ticks = int(_stated(buffer, "timestamp", 0))
+        return ticks * 1_000_000_000 // int(self._tick_hz) if ticks and self._tick_hz else None
 
-    def _choose_mono(self) -> None:
-        """A camera left in a colour format gets its deepest grey one, unless the rig file says which."""
-        if "PixelFormat" not in self._spec.features and self.read("PixelFormat") not in MONO:
-            offered = self._features.PixelFormat.symbolics
-            if plain := [name for name in ("Mono16", "Mono14", "Mono12", "Mono10", "Mono8") if name in offered]:
-                self._set("PixelFormat", plain[0])
-
-    def _set(self, feature: str, value: Any) -> None:
-        try:
-            node = getattr(self._features, feature)
-        except AttributeError:
-            names = [name for name in dir(self._features) if name[0].isupper()]
-            raise InputError(
-                f"camera '{self._name}' has no feature '{feature}'; {suggestion(feature, names)}"
-            ) from None
-        if isinstance(value, bool) and hasattr(node, "symbolics"):
-            value = "On" if value else "Off"  # YAML reads these two words as booleans.
-        try:
-            node.value = value
-        except Exception:
-            raise InputError(f"camera '{self._name}' refuses {feature}: {value}; {_allowed(node)}") from None
+    def _unplugged(self, error: Exception) -> InputError:
+        return InputError(f"camera '{self._name}' has stopped answering ({error}); check its cable and power")

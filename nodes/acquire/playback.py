@@ -17,7 +17,13 @@ class Playback(Source):
     """Paced, a frame that has waited longer than a camera's buffers would hold it is lost, as it would be there."""
 
     _loaders: Iterator[Loader]
-    _next = 0
+
+    def __init__(self, context: Context, services: Services) -> None:
+        super().__init__(context, services)
+        self._shift = round(self.spec.offset_frames)
+        self._offset_s = (self.spec.offset_frames - self._shift) / self.run.fps
+        self._next = max(self._shift, 0)
+        self._buffer_s = 0.0 if context.restarts else self.run.settings.acquire.buffer_s  # Buffers die with a process.
 
     def _due_ns(self, frame: int) -> int:
         return self.start_ns + round(1e9 * frame / self.run.fps)
@@ -28,7 +34,8 @@ class Playback(Source):
     def poll(self) -> Iterator[Message]:
         if (wait_s := self.wait_s()) > 0:
             return
-        first, overflow = self._next, int((-wait_s - self.run.settings.acquire.buffer_s) * self.run.fps)
+        first, overflow = max(self._next, self.frame + 1), int((-wait_s - self._buffer_s) * self.run.fps)
+        self._buffer_s = self.run.settings.acquire.buffer_s
         try:
             for _ in range(overflow):
                 next(self._loaders)
@@ -36,7 +43,7 @@ class Playback(Source):
             pixels = next(self._loaders)()
         except (StopIteration, CutShortError) as end:
             self.done = True
-            yield from self.drop_last(self._next - first)
+            yield from self.drop_last(max(self._next - first, 0))
             if isinstance(end, CutShortError):
                 yield Event(
                     **self.when(self._next),
@@ -52,7 +59,9 @@ class Playback(Source):
             )
         frame, self._next = self._next, self._next + 1
         host_ns = self._due_ns(frame) if self.context.live else self.services.now_ns()
-        yield from self.deliver(pixels, frame, host_ns, frame - first, frame)
+        yield from self.deliver(
+            pixels, frame, host_ns, self._offset_s, dropped=frame - first, frame_id=frame - self._shift, camera_ns=None
+        )
 
 
 class FileSource(Playback):
@@ -61,7 +70,8 @@ class FileSource(Playback):
         footage = open_footage(Path(self.spec.file or ""))
         footage.first()  # Loads the codec before the clock starts.
         loops, length = context.settings["loops"], context.settings["loop_frames"]
-        self._loaders = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
+        passes = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
+        self._loaders = itertools.islice(passes, max(-self._shift, 0), None)
 
 
 class SimulatedSource(Playback):
@@ -73,7 +83,7 @@ class SimulatedSource(Playback):
         run, seconds = self.run, self.run.settings.scene.seconds
 
         def draw(frame: int) -> Array:
-            return renderer.draw(frame, scene.state(frame / run.fps))
+            return renderer.draw(frame, scene.state((frame + max(self._shift, 0)) / run.fps + self._offset_s))
 
         with warming("simulate"):
             scene = Scene(run.settings.scene, run.species, run.calibration)

@@ -5,9 +5,9 @@ import subprocess
 import sys
 from typing import Any
 
-from nodes.acquire.gentl import GenTLCamera, identity, open_harvester
+from nodes.acquire.gentl import GenTLCamera, find_producers, identity, open_harvester
 from stream.errors import InputError
-from stream.rig import GenICam
+from stream.rig import GenICam, Sync
 
 PATIENCE_S = 60.0
 MARK = "wingstream-probe:"  # Producers print lines of their own.
@@ -17,9 +17,9 @@ def list_cameras(producer: str | None) -> list[dict[str, str]]:
     return _ask({"producer": producer})
 
 
-def describe_camera(name: str, spec: GenICam) -> dict[str, Any]:
+def describe_camera(name: str, spec: GenICam, sync: Sync, fps: float | None) -> dict[str, Any]:
     """The camera's size, rate, identity and features, once it is set up as the rig file says."""
-    return _ask({"name": name, "spec": spec.model_dump()})
+    return _ask({"name": name, "spec": spec.model_dump(), "sync": sync.model_dump(), "fps": fps})
 
 
 def _ask(question: dict[str, Any]) -> Any:
@@ -39,8 +39,12 @@ def _ask(question: dict[str, Any]) -> Any:
 
 def _answer(question: dict[str, Any]) -> Any:
     if "spec" not in question:
-        return [identity(device) for device in open_harvester(question["producer"]).device_info_list]
-    camera = GenTLCamera(question["name"], GenICam(**question["spec"]))
+        found: dict[str, dict[str, str]] = {}
+        for producer in map(str, find_producers(question["producer"])):
+            for device in map(identity, open_harvester(producer).device_info_list):
+                found.setdefault(device["serial"], device | {"producer": producer})
+        return list(found.values())
+    camera = GenTLCamera(question["name"], GenICam(**question["spec"]), Sync(**question["sync"]), question["fps"])
     try:
         return camera.describe()
     finally:

@@ -5,7 +5,7 @@ from typing import Any
 
 from nodes.run import Run
 from stream.errors import counted
-from stream.messages import FOR_EVER, Array, Change, ChangeRequest, Event, Frame, Message, Stamp, Timeout
+from stream.messages import FOR_EVER, Array, Change, Event, Frame, Message, Stamp, Timeout
 from stream.node import Context, Device, Services
 
 TELL_DROPS_EVERY_S = 2.0
@@ -13,7 +13,7 @@ TELL_DROPS_EVERY_S = 2.0
 
 class Source(Device):
     is_source = True
-    inputs = ("requests",)
+    inputs: tuple[str, ...] = ("requests",)
     outputs: tuple[str, ...] = ("frames", "stamps", "timeouts", "changes")
 
     def __init__(self, context: Context, services: Services) -> None:
@@ -21,14 +21,15 @@ class Source(Device):
         self.run, self.camera = Run.of(context.run), context.camera
         self.spec = self.run.settings.cameras[self.run.names.index(self.camera)]
         self.start_ns = 0
-        self.frame = -1  # the last one given out
-        self._processed = self._dropped = self._untold = 0
+        self.frame: int = context.previous.get("frame", -1)  # the last one given out
+        self._processed, self._dropped = (context.previous.get(key, 0) for key in ("frames", "dropped"))
+        self._untold = 0
         self._behind_s, self._told_s = 0.0, -TELL_DROPS_EVERY_S
 
     def start(self, start_ns: int) -> None:
         self.start_ns = start_ns
 
-    def process(self, request: ChangeRequest) -> Iterator[Message]:
+    def process(self, request: Any) -> Iterator[Message]:
         """A change travels with the frames, so it takes effect at a known one, in the run and in its replay."""
         yield Change(**self.when(self.frame + 1), key=request.key, value=request.value)
 
@@ -45,13 +46,9 @@ class Source(Device):
     def when(self, frame: int) -> dict[str, Any]:
         return {"frame": frame, "time_s": frame / self.run.fps, "camera": self.camera}
 
-    def deliver(
-        self, pixels: Array, frame: int, host_ns: int, dropped: int, frame_id: int, camera_ns: int | None = None
-    ) -> Iterator[Message]:
-        yield from self.account(
-            Stamp(**self.when(frame), frame_id=frame_id, camera_ns=camera_ns, host_ns=host_ns, dropped=dropped)
-        )
-        yield Frame(**self.when(frame), host_ns=host_ns, pixels=pixels)
+    def deliver(self, pixels: Array, frame: int, host_ns: int, offset_s: float, **stamped: Any) -> Iterator[Message]:
+        yield from self.account(Stamp(**self.when(frame), host_ns=host_ns, offset_s=offset_s, **stamped))
+        yield Frame(**self.when(frame), host_ns=host_ns, offset_s=offset_s, pixels=pixels)
 
     def account(self, stamp: Stamp) -> Iterator[Message]:
         self.frame, self._behind_s = stamp.frame, (self.services.now_ns() - stamp.host_ns) / 1e9

@@ -66,7 +66,8 @@ class _Count(Node):
             Tally(1.0).close()
 
     def status(self) -> dict[str, Any]:
-        return {"net": {boundary.spec.name: boundary.net for boundary in self._boundaries}}
+        before = self.context.previous.get("net", {})
+        return {"net": {b.spec.name: b.net + before.get(b.spec.name, 0) for b in self._boundaries}}
 
     def finish(self) -> Iterator[Message]:
         for boundary in self._boundaries:

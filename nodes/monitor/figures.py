@@ -13,12 +13,12 @@ HISTOGRAM_BINS = 36
 RATE_SAMPLES = 8  # statuses over which frame rates are taken
 SHOWN_EVENTS = 30
 PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
-PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded", "unmarked")
+PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded", "unmarked", "frozen", "shifted")
 
 
 class Figures:
     def __init__(self, run: Run) -> None:
-        self._run, self._totals = run, Totals(run.fps)
+        self._run, self.totals = run, Totals(run.fps)
         self._settings = {
             "segment.seed_sigma": run.settings.segment.seed_sigma,
             "segment.ignore": [region.model_dump() for region in run.settings.segment.ignore],
@@ -42,14 +42,15 @@ class Figures:
         if isinstance(message, Status):
             self._statuses.append(message.data)
         elif isinstance(message, Crossings):
-            self._totals.add(message)
+            self.totals.add(message)
         elif isinstance(message, Change):
             self._settings[message.key] = message.value
         elif isinstance(message, Event):
             self._events.append({key: getattr(message, key) for key in ("time_s", "kind", "text", "fault")})
-            self._faults.pop((message.kind, message.camera), None)  # The next word on a subject replaces the last.
+            subject = message.data.get("process", message.kind), message.camera
+            self._faults.pop(subject, None)  # The next word on a subject replaces the last.
             if message.fault:
-                self._faults[message.kind, message.camera] = message
+                self._faults[subject] = message
         elif isinstance(message, Poses | Tracks2D):
             self._add_animals(message)
 
@@ -74,7 +75,7 @@ class Figures:
             "time_s": now_s,
             "shed": status.get("shed", []),
             "in_view": self._in_view[0] if self._in_view and now_s - self._in_view[1] < 2 else None,
-            "counts": [{"name": name, **line.totals(), **line.curve(now_s)} for name, line in self._totals.items()],
+            "counts": [{"name": name, **line.totals(), **line.curve(now_s)} for name, line in self.totals.items()],
             "wingbeat": {
                 "edges": self._edges.tolist(),
                 "counts": (self._histogram + self._bins([*self._beating.values()])).tolist(),
@@ -92,7 +93,7 @@ class Figures:
         source, before = (status.get("nodes", {}).get(f"acquire:{name}", {}) for status in (self.status, first))
         span_s = source.get("at_s", 0) - before.get("at_s", 0) if before else 0
         return {
-            "fps": (source["frames"] - before["frames"]) / span_s if span_s else 0.0 if before else None,
+            "fps": (source["frames"] - before["frames"]) / span_s if span_s > 0 else 0.0 if before else None,
             "dropped": source.get("dropped"),
             "level": nodes.get(f"record:{name}", {}).get("level", "results"),
             "skew_ms": nodes.get("synchronize", {}).get("skew_ms", {}).get(name),

@@ -7,6 +7,7 @@ from nodes.monitor.figures import Figures
 from nodes.monitor.server import Server
 from nodes.monitor.stage import Stage
 from nodes.run import Run
+from nodes.totals import LineTotals
 from stream.codec import Packet
 from stream.control import request
 from stream.errors import InputError
@@ -26,9 +27,13 @@ class Monitor(Device):
         self._figures, self._stage = Figures(run), Stage(run)
         self._lock = threading.Lock()  # between the graph's thread and the server's
         self._counted = "" if len(run.calibration) > 1 else run.names[0]  # whose rows are the animals in view
-        self._next_sample_s, self._watched = 0.0, False
+        self._next_sample_s, self._watched = 0.0, bool(context.restarts)
         own = context.settings
-        self._server = Server(own["host"], own["port"], own["token"], self._update, self._obey)
+        for name, state in context.previous.get("totals", {}).items():
+            self._figures.totals[name] = LineTotals(run.fps).restore(state)
+        self._server = Server(
+            own["host"], context.previous.get("port", own["port"]), own["token"], self._update, self._obey
+        )
 
     def receive(self, packet: Packet) -> None:
         with self._lock:
@@ -50,7 +55,9 @@ class Monitor(Device):
             self.services.ask("watch", on=watched)
 
     def status(self) -> dict[str, Any]:
-        return {"port": self._server.port, "viewers": self._server.viewers}
+        with self._lock:  # The totals are here so that they outlive a restart.
+            totals = {name: line.state() for name, line in self._figures.totals.items()}
+        return {"port": self._server.port, "viewers": self._server.viewers, "totals": totals}
 
     def finish(self) -> None:
         with self._lock:

@@ -10,12 +10,17 @@ from nodes.rows import MAX_ANIMALS
 from nodes.run import Run
 from nodes.segment.segmenter import Segmenter
 from nodes.settings import SegmentSettings
-from stream.messages import Background, Change, Detections, Event, Frame, Message
+from stream.errors import counted
+from stream.messages import Array, Background, Change, Detections, Event, Frame, Message
 from stream.node import Context, Node
 
 LEARNING_FRAMES = 24  # held at the start and then segmented like any others
 SWAMPED_FRAMES = 5  # that are all foreground, after which the scene is taken to have changed
 BACKGROUND_EVERY_S = 10.0
+SKIPPED = {
+    "swamped": ("changed all over", "Keep the camera still, and turn off its automatic gain."),
+    "frozen": ("repeated the last", "A thermal camera does this to correct itself; NUCMode can turn that off."),
+}
 
 
 class Segment(Node):
@@ -26,7 +31,8 @@ class Segment(Node):
         super().__init__(context)
         run = Run.of(context.run)
         self._held: list[Frame] | None = []
-        self._swamped: list[Frame] = []
+        self._skipped: tuple[str, Frame, int] | None = None  # why, the first frame, and how many
+        self._before: Array | None = None
         self._next_background_s = self._next_warning_s = 0.0
         self._in_view = 0
         with warming("segment"):
@@ -45,12 +51,13 @@ class Segment(Node):
             yield from self._segment(frame, frame.frame)
         else:
             self._held.append(frame)
-            if len(self._held) == LEARNING_FRAMES:
+            if len(self._held) >= LEARNING_FRAMES:
                 yield from self._release()
 
     def finish(self) -> Iterator[Message]:
-        yield from self._release()
-        yield from self._report_swamped()
+        while self._held:
+            yield from self._release()
+        yield from self._report_skipped()
 
     def status(self) -> dict[str, Any]:
         return {"in_view": self._in_view, "noise": float(self._segmenter.state["noise"])}
@@ -65,20 +72,31 @@ class Segment(Node):
             self._segmenter.learn([frame.pixels for frame in held])
             self._next_background_s = 0.0
             for frame in held:
-                yield from self._segment(frame, held[-1].frame)
+                if self._held is None:
+                    yield from self._segment(frame, held[-1].frame)
+                else:  # The scene has changed again.
+                    self._held.append(frame)
 
     def _segment(self, frame: Frame, published_frame: int) -> Iterator[Message]:
         when: dict[str, Any] = {"frame": frame.frame, "time_s": frame.time_s, "camera": frame.camera}
+        before, self._before = self._before, frame.pixels
+        if before is not None and self._segmenter.is_frozen(frame.pixels, before):
+            yield from self._skip("frozen", frame)
+            return
+        thawed = self._skipped and self._skipped[0] == "frozen" and self._skipped[2] >= SWAMPED_FRAMES
+        if thawed and self._segmenter.has_changed(frame.pixels):
+            self._held, self._before = [frame], None
+            yield from self._report_skipped()
+            return
         fields = self._segmenter.segment(frame.pixels)
         if fields is None:
-            self._swamped.append(frame)
-            if len(self._swamped) == SWAMPED_FRAMES:
-                self._held = []
-                yield from self._report_swamped()
+            yield from self._skip("swamped", frame)
             return
-        yield from self._report_swamped()
+        yield from self._report_skipped()
         self._in_view = len(fields["xy"])
-        yield Detections(**when, host_ns=frame.host_ns, published_frame=published_frame, **fields)
+        yield Detections(
+            **when, host_ns=frame.host_ns, published_frame=published_frame, offset_s=frame.offset_s, **fields
+        )
         if self._segmenter.state["left_out"] and frame.time_s >= self._next_warning_s:
             self._next_warning_s = frame.time_s + BACKGROUND_EVERY_S
             yield Event(
@@ -92,17 +110,27 @@ class Segment(Node):
             self._next_background_s = frame.time_s + BACKGROUND_EVERY_S
             yield Background(**when, pixels=self._segmenter.background(frame.pixels.dtype))
 
-    def _report_swamped(self) -> Iterator[Message]:
-        swamped, self._swamped = self._swamped, []
-        if swamped:
-            first = swamped[0]
+    def _skip(self, kind: str, frame: Frame) -> Iterator[Message]:
+        """A long freeze is told while it lasts. A scene that stays changed is learnt again."""
+        if self._skipped and self._skipped[0] != kind:
+            yield from self._report_skipped()
+        _, first, count = self._skipped or (kind, frame, 0)
+        self._skipped = kind, first, count + 1
+        if kind == "swamped" and count + 1 == SWAMPED_FRAMES:
+            self._held = []
+        if self._held is not None or frame.time_s - first.time_s >= BACKGROUND_EVERY_S:
+            yield from self._report_skipped()
+
+    def _report_skipped(self) -> Iterator[Message]:
+        if self._skipped:
+            (kind, first, count), self._skipped = self._skipped, None
             yield Event(
                 frame=first.frame,
                 time_s=first.time_s,
                 camera=first.camera,
-                kind="swamped",
+                kind=kind,
                 fault=True,
-                text=f"{first.camera}: {len(swamped)} frames changed all over and were skipped",
-                remedy="Keep the camera still, and turn off its automatic gain.",
-                data={"frames": len(swamped)},
+                text=f"{first.camera}: skipped {counted(count, 'frame')} that {SKIPPED[kind][0]}",
+                remedy=SKIPPED[kind][1],
+                data={"frames": count},
             )

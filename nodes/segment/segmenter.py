@@ -18,6 +18,8 @@ ROW_UPDATES_HZ = 6.0  # how often each row of the model learns
 MAX_RUNS_SHARE = 1 / 16  # of the pixels; with more runs than this, the frame is all foreground
 MAX_FOREGROUND = 0.4
 DIP_SIGMAS = 3.0  # by which the dip between two bodies must exceed what noise could make
+LIVELY_NOISE = 1.0  # counts
+CHANGED = 1.5  # times the usual noise
 POLARITY = {"either": 0, "bright": 1, "dark": -1}
 STATE = np.dtype(
     [
@@ -137,6 +139,16 @@ class Segmenter:
         if pixels is not frame:
             fields["pixels"] = fields["pixels"].astype(frame.dtype)
         return None if self.state["left_out"] < 0 else fields
+
+    def is_frozen(self, frame: Array, before: Array) -> bool:
+        """A sensor's noise never repeats itself. Without noise, as in much compressed video, a still scene may."""
+        middle = len(frame) // 2
+        noisy = self.state["noise"] > LIVELY_NOISE
+        return noisy and frame[middle].tobytes() == before[middle].tobytes() and np.array_equal(frame, before)
+
+    def has_changed(self, frame: Array) -> bool:
+        """Whether the picture differs from the model by more than an offset and a gain, as after a shutter."""
+        return background.probe(as_counts(frame), self.model, self._places)[3] > CHANGED * self._floor
 
     def background(self, dtype: np.dtype[Any]) -> Array:
         levels = self.model.level.astype(np.int32) + int(self.state["offset"])

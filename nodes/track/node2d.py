@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nodes.kernel import warming
-from nodes.rows import LAG, MAX_ANIMALS, SEEN_2D
+from nodes.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D
 from nodes.run import Run
 from nodes.track import picture
 from nodes.track.kalman import MANOEUVRE_S
@@ -35,6 +35,7 @@ class Track2D(Node):
             coast=max(round(run.settings.track.coast_s * run.fps), LAG),
         )
         self._tracks, self._counters = np.zeros(2 * MAX_ANIMALS, picture.TRACK), np.zeros(3, np.int64)
+        self._counters[:2], self._fps = context.restarts * IDS_A_START, run.fps
         self._waiting: deque[tuple[int, float]] = deque()  # frames whose rows are not final, with their times
         self._frame = self._published_frame = -1
         with warming("track2d"):
@@ -58,6 +59,10 @@ class Track2D(Node):
             name: getattr(found, name)
             for name in ("frame", "time_s", "camera", "host_ns", "published_frame", "xy", "area", "outline")
         }
+        if found.offset_s:  # For 3D, each body is moved to where it was at the rig's instant.
+            same["xy"] = (
+                found.xy - self._tracks["state"][slots, 2:] * (slots[:, None] >= 0) * found.offset_s * self._fps
+            )
         yield View(**same, track=serials, slot=slots, clarity=clarity, flap=found.flap)
         self._waiting.append((found.frame, found.time_s))
         if self._waiting[0][0] <= found.frame - LAG:

@@ -8,9 +8,10 @@ import numpy as np
 
 from nodes.geometry.camera import camera_table
 from nodes.kernel import warming
-from nodes.rows import DIRECTIONS, LAG, MAX_ANIMALS, SEEN_3D, SETTLED_3D
+from nodes.rows import DIRECTIONS, IDS_A_START, LAG, MAX_ANIMALS, SEEN_3D, SETTLED_3D
 from nodes.run import Run
 from nodes.track import births, smooth, space, state3d
+from nodes.track.health import Health
 from nodes.track.kalman import MANOEUVRE_S
 from nodes.track.table import by_track, live_slots
 from stream.messages import Message, Paths3D, Positions, ViewSet
@@ -38,6 +39,7 @@ class Track3D(Node):
             gate_px=run.settings.track.gate_px,
         )
         self._tracks, self._counters = np.zeros(MAX_ANIMALS, state3d.TRACK), np.zeros(2, np.int64)
+        self._counters[0], self._health = context.restarts * IDS_A_START, Health(run)
         self._trails = np.zeros((cameras, 2 * MAX_ANIMALS, state3d.TRAIL), state3d.SIGHTING)
         room = MAX_ANIMALS * (state3d.TRAIL + 1)
         self._evidence = state3d.Evidence(
@@ -75,6 +77,7 @@ class Track3D(Node):
         while self._waiting and self._waiting[0][0] < views.frame - LAG:  # after lost frames
             yield self._paths(settle=True)
         yield self._step(views)
+        yield from self._health.verdict(views, self._noise[0])
         self._waiting.append((views.frame, views.time_s, views.host_ns, int(views.present.sum())))
         yield self._paths(settle=self._waiting[0][0] <= views.frame - LAG)
 
@@ -113,6 +116,7 @@ class Track3D(Node):
             rules,
             self._evidence,
         )
+        self._health.add(views, owners)
         candidates = births.find_candidates(
             cameras, bodies, views.slot, views.start, views.present, claims, trails, frame, self._noise[0], rules
         )

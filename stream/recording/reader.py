@@ -4,6 +4,7 @@ import heapq
 import math
 import os
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from stream.errors import InputError, suggestion
 from stream.recording.layout import MANIFEST, parse_manifest, segment_path, stream_name
 from stream.recording.segment import Entry, Segment
 from stream.topics import TOPICS, Topic
+
+REPEATED_EVENTS = 100  # A restarted recorder is sent the last events again, in case they were lost with it.
 
 
 def open_recording(folder: str | os.PathLike[str]) -> "Recording":
@@ -78,8 +81,10 @@ class Recording:
         prefix, unpacker = payload_prefix(topic.name), decode
         if topic.folder in ("patches", "frames"):
             from stream.recording.pictures import decode_compressed as unpacker  # blosc2 is slow to import
+        recent: deque[bytes] = deque(maxlen=REPEATED_EVENTS if topic.name == "events" else 0)
         for entry in self.entries(stream, *span):
-            if entry.payload.startswith(prefix):
+            if entry.payload.startswith(prefix) and entry.payload not in recent:
+                recent.append(entry.payload)
                 message = unpacker(entry.payload)
                 if camera is None or message.camera == camera:
                     yield message, entry.host_ns

@@ -79,7 +79,7 @@ def test_what_is_not_footage_is_refused(tmp_path, content):
         ((7, 50 * MS, 0), (8, 80 * MS, 30 * MS), 3),  # two missed triggers
         ((7, 999 * MS, 0), (8, 9 * MS, 10 * MS), 1),  # The timestamps wrapped.
         ((7, 50 * MS, 0), (7, 50 * MS, 1 * MS), 0),  # a duplicate
-        ((0, None, 0), (0, None, 21 * MS), 2),  # neither ids nor timestamps
+        ((0, None, 0), (0, None, 21 * MS), None),  # With neither ids nor timestamps, only arrival is left.
     ],
 )
 def test_instants_follow_ids_and_timestamps_not_arrival(before, after, instants):

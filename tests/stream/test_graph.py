@@ -1,7 +1,6 @@
 """The runtime, through real processes and sockets."""
 
 import itertools
-import os
 import signal
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import yaml
 import zmq
 
 import stream
-from tests.support import PRODUCER, exported, is_alive, refusal, rows, summary, table_bytes, wait_for, wingstream
+from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream
 
 USERS_NODES = """
 import time
@@ -68,19 +67,6 @@ def test_a_failed_node_ends_a_run_from_files_with_its_cause(rig, start):
     assert "node 'lamp' failed: ValueError: the lamp is out" in running.wait(status=1).splitlines()[-1]
     assert not any(map(is_alive, pids))
     assert any("the lamp is out" in event.text for event in stream.open_recording("out").messages("events"))
-
-
-def test_a_live_run_outlives_a_killed_camera_and_says_so(rig, start, tmp_path):
-    running = start("run", rig(), "--realtime", "--loop", 10_000, "--out", "out")
-    running.reach(60)
-    os.kill(running.pids()["camera:cam2"], signal.SIGKILL)
-    killed_at = running.status()["frame"]
-    running.reach(killed_at + 300)
-    running.signal(signal.SIGINT)
-    assert "'camera:cam2' was killed by SIGKILL" in running.wait(status=1)
-    later = [row for row in rows(exported(tmp_path / "out") / "tracks3d.csv") if int(row["frame"]) > killed_at + 150]
-    assert len(later) > 200
-    assert max(int(row["views"]) for row in later) == 2
 
 
 def test_no_process_outlives_a_killed_supervisor_and_the_recording_is_whole(rig, start):

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import stream
 from nodes.acquire.footage import open_footage
 from nodes.run import Run
-from tests.support import data, exported, staged, wingstream
+from tests.support import data, exported, staged, summary, wingstream
 from tools.bench.accuracy import score
 
 FLOORS = {"2d_idf1": 0.96, "3d_mota": 0.93, "3d_idf1": 0.93, "3d_wingbeat_coverage": 0.9, "3d_pose_coverage": 0.9}
@@ -135,3 +136,33 @@ def test_a_hovering_hummingbird_is_one_track_at_its_true_beat():
     assert len({track for track, _ in largest}) == 1
     assert len(largest) > 0.9 * len(found)
     assert 140 / np.nanmedian([hz for _, hz in largest]) == pytest.approx(14, abs=1)
+
+
+def test_cameras_up_to_half_a_frame_apart_are_triangulated_at_one_instant(tmp_path):
+    size = "--set", "scene.width=512", "--set", "scene.height=288", "--seconds", 1.2, "--in-view", 12
+    offsets = "--set", "cameras.1.offset_frames=0.5", "--set", "cameras.2.offset_frames=3.25"
+    wingstream("simulate", "--out", "scene", *size, *offsets)
+    figures = score(tmp_path / "scene", tables_of(tmp_path, "scene/rig.yaml"))
+    assert min(figures["3d_mota"], figures["3d_idf1"]) >= 0.9
+    assert figures["3d_position_median_mm"] <= 15
+
+
+def test_a_camera_that_freezes_and_comes_back_brighter_costs_only_its_frozen_frames(scene, rig, tmp_path):
+    frames = tifffile.imread(scene / "cam2.tif")
+    frames[100:130], frames[130:] = frames[99], frames[130:] + 140
+    tifffile.imwrite("frozen.tif", frames)
+    tables = tables_of(tmp_path, rig(), "--set", f"cameras.1.file={tmp_path / 'frozen.tif'}")
+    figures = score(scene, tables)
+    assert min(figures["3d_mota"], figures["3d_idf1"]) >= 0.93
+    assert figures["2d_mota"] >= 0.92
+    assert summary(tables)["cameras"]["cam2"]["skipped"] == 30
+
+
+def test_a_bumped_tripod_is_named_while_the_others_track_on(scene, rig, tmp_path):
+    frames = tifffile.imread(scene / "cam3.tif")
+    tifffile.imwrite("bumped.tif", np.concatenate([frames[:90], np.roll(frames[90:], 14, axis=1)]))
+    tables = tables_of(tmp_path, rig(), "--set", f"cameras.2.file={tmp_path / 'bumped.tif'}", "--fps", 35)
+    warnings = [event for event in summary(tables)["events"] if event["kind"] == "calibration"]
+    assert "what cam3 sees" in warnings[0]["text"]
+    assert warnings[0]["frame"] > 90
+    assert len(pd.read_csv(tables / "tracks3d.csv").query("frame > 150")) > 200

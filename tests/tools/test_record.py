@@ -148,7 +148,7 @@ def test_the_number_in_view_triggers_full_frames_with_what_came_before(tmp_path)
 
 
 def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start, tmp_path):
-    running = start("run", rig(), "--realtime", "--loop", 10_000, "--record", "patches", "--out", "out")
+    running = start("run", rig(watchdog_s=600), "--realtime", "--loop", 10_000, "--record", "patches", "--out", "out")
     running.reach(100)
     frozen = running.pids()["camera:cam2"]
     os.kill(frozen, signal.SIGSTOP)

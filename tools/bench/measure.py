@@ -5,7 +5,8 @@ import shutil
 import subprocess
 import sys
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +29,16 @@ class Watch:
         self._viewers = viewers
         self.watching: subprocess.Popen[bytes] | None = None
         self.memory_mb: list[float] = []
+        self.open_files: list[float] = []
+        self.latency_ms: list[float] = []
         self.start_s = 0.0
         self._began = time.monotonic()
 
     def __call__(self, message: Message) -> None:
         if isinstance(message, Status) and message.data["state"] == "running":
             self.memory_mb.append(message.data["memory_mb"])
+            self.open_files.append(message.data["open_files"])
+            self.latency_ms.append(message.data["nodes"]["publish"]["latency_ms"].get("positions", 0))
             self.start_s = self.start_s or time.monotonic() - self._began - message.data["elapsed_s"]
         if isinstance(message, Status) and self._viewers and (monitor := message.data["nodes"].get("monitor")):
             arguments, self._viewers = (str(monitor["port"]), str(self._viewers)), 0
@@ -62,6 +67,11 @@ def measure(
         shutil.rmtree(out)
 
 
+def _thirds(values: list[float], summed: Any) -> dict[str, float]:
+    parts = zip(("early", "middle", "late"), np.array_split(values, 3), strict=True)
+    return {name: float(summed(part)) if len(part) else 0.0 for name, part in parts}
+
+
 def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
     summary = summarize(recording)
     sets = summary["frames"]
@@ -72,7 +82,7 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
     stages["transport and writing"] = total_ms - sum(stages.values())
     raw_bytes = sets * sum(c["width"] * c["height"] * c["bits"] // 8 for c in run["cameras"])
     recorded_bytes = sum(path.stat().st_size for path in recording.folder.glob("*/*.mcap"))
-    thirds = np.array_split(watch.memory_mb or [status["memory_mb"]], 3)
+    last = deque(recording.messages("stamps", from_s=sets / run["fps"] - 1), maxlen=1)[0]
     return {
         "frames": sets,
         "times_real_time": sets / run["fps"] / status["elapsed_s"],
@@ -83,9 +93,10 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
         "previews": sum(node.get("previews", 0) for node in status["nodes"].values()),
         "dropped": sum(camera["dropped"] for camera in summary["cameras"].values()),
         "faults": [event["text"] for event in summary["events"] if event["fault"]],
-        "memory_mb": {
-            name: float(max(part, default=0)) for name, part in zip(("early", "middle", "late"), thirds, strict=True)
-        },
+        "memory_mb": _thirds(watch.memory_mb, np.max),
+        "open_files": _thirds(watch.open_files, np.max),
+        "median_latency_ms": _thirds(watch.latency_ms, np.median),
+        "time_error_s": abs(float(Fraction(last.time_s) - last.frame / Fraction(run["fps"]))),
         "raw_mb_s": raw_bytes / 1e6 / status["elapsed_s"],
         "written_mb_s": recorded_bytes / 1e6 / status["elapsed_s"],
         "smaller_than_raw": raw_bytes / recorded_bytes,

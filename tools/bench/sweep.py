@@ -36,7 +36,7 @@ def _point(settings: Settings, in_view: int, cameras: int, seconds: float) -> di
         }
 
 
-def sweep(settings: Settings, seconds: float, picture: Path) -> dict[str, list[dict[str, Any]]]:
+def sweep(settings: Settings, seconds: float, picture: Path) -> dict[str, Any]:
     points = {
         "in_view": [_point(settings, count, len(settings.cameras), seconds) for count in IN_VIEW],
         "cameras": [_point(settings, settings.scene.in_view, count, seconds) for count in CAMERAS],
@@ -59,7 +59,7 @@ def sweep(settings: Settings, seconds: float, picture: Path) -> dict[str, list[d
     return points
 
 
-def as_text(points: dict[str, list[dict[str, Any]]]) -> str:
+def as_text(points: dict[str, Any]) -> str:
     lines = ["in view  cameras  CPU ms  after segmentation  MB/s  2D IDF1  3D IDF1  Hz off | peer ms  2D IDF1  Hz off"]
     for row in (*points["in_view"], *points["cameras"]):
         own, peer = row["accuracy"], row["peer"]

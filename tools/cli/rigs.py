@@ -1,13 +1,14 @@
 """Subcommands that set up, simulate and measure a rig."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
-from stream.errors import InputError
+from stream.errors import InputError, RunError, counted
 from tools.cli.options import (
     Calibration,
     Fps,
@@ -23,15 +24,53 @@ from tools.wording import plain
 app = typer.Typer()
 
 
-@app.command()
-def cameras(producer: Annotated[str | None, Option(metavar="FILE.cti", help="A GenTL producer.")] = None) -> None:
-    """List the GenICam cameras."""
+Producer = Annotated[str | None, Option(metavar="FILE.cti", help="A GenTL producer; by default, all that are found.")]
+
+
+def _plugged_in(producer: str | None) -> list[dict[str, str]]:
     from nodes.acquire.probe import list_cameras
 
-    if not (found := list_cameras(producer)):
+    if not (found := list_cameras(producer and str(Path(producer).absolute()))):
         raise InputError("no camera found; check cables and power, and that the producer is the camera vendor's")
-    for camera in found:
-        print(plain(f"serial {camera['serial']}: {camera['vendor']} {camera['model']} ({camera['interface']})"))
+    return found
+
+
+@app.command()
+def cameras(producer: Producer = None) -> None:
+    """List the GenICam cameras."""
+    for camera in _plugged_in(producer):
+        print(plain("serial {serial}: {vendor} {model} ({interface}), through {producer}".format(**camera)))
+
+
+@app.command()
+def init(to: Annotated[Path, Option(metavar="RIG.yaml")] = Path("rig.yaml"), producer: Producer = None) -> None:
+    """Write a rig file for the cameras that are plugged in."""
+    from tools.export import write_whole
+    from tools.starter import rig_lines
+
+    if to.exists():
+        raise InputError(f"{to} already exists, and is never overwritten; give another --to")
+    write_whole(to, rig_lines(_plugged_in(producer)))
+    print(f"wingstream doctor {to}")
+
+
+@app.command()
+def doctor(
+    rig: Annotated[Path, Argument(metavar="RIG.yaml")] = Path("rig.yaml"),
+    out: Annotated[Path, Option(help="A folder on the disk that will hold the recording.")] = Path(),
+    seconds: Annotated[float, Option(min=1, help="How long to try the rig.")] = 8,
+    assignments: Sets = None,
+) -> None:
+    """Try a rig before dusk: cameras, links, calibration, CPU and disk."""
+    from tools.doctor import examine
+    from tools.plan import Request, describe_run, resolve_settings
+
+    run, failures = describe_run(resolve_settings(Request([rig], assignments=assignments or [])), live=True), 0
+    for passed, finding, remedy in examine(run, rig.parent, out, seconds):
+        print(plain(f"ok    {finding}" if passed else f"FAIL  {finding}. {remedy}"))
+        failures += not passed
+    if failures:
+        raise RunError(f"{counted(failures, 'check')} failed")
 
 
 Cameras = Annotated[int | None, Option("--cameras", min=1, max=8, help="How many; 3 by default.")]
@@ -74,15 +113,23 @@ def bench(
     count: Cameras = None,
     record: Level = None,
     seconds: Annotated[float, Option(min=1, help="Of stream time, for each measurement.")] = 10,
+    soak: Annotated[float | None, Option(min=0.1, metavar="MINUTES", help="Look for leaks and try recovery.")] = None,
     sweep: Annotated[Path | None, Option(metavar="FILE.png", help="Plot cost against animals and cameras.")] = None,
     assignments: Sets = None,
     as_json: Json = False,
 ) -> None:
     """Measure the real graph on the simulated field rig, beside plain baselines."""
     from tools.bench import report, session
+    from tools.bench import soak as soaks
     from tools.bench import sweep as sweeps
     from tools.simulate import simulated_rig
 
     settings = simulated_rig({"in_view": in_view, "kind": scene, "seed": seed}, count, assignments or [], record=record)
-    figures: Any = sweeps.sweep(settings, seconds, sweep) if sweep else session.benchmark(settings, seconds)
-    print(json.dumps(figures, indent=1) if as_json else (sweeps if sweep else report).as_text(figures))
+    as_text: Callable[..., str]
+    if soak:
+        figures, as_text = soaks.soak(settings, soak), soaks.as_text
+    elif sweep:
+        figures, as_text = sweeps.sweep(settings, seconds, sweep), sweeps.as_text
+    else:
+        figures, as_text = session.benchmark(settings, seconds), report.as_text
+    print(json.dumps(figures, indent=1) if as_json else as_text(figures))

@@ -20,7 +20,7 @@ from tools.train import samples
 from tools.train.labels import Labels, read_labels, table_lines
 from tools.wording import plain, progress
 
-INPUT_PX, WIDTH = 80, 16
+INPUT_PX, WIDTH = {"cnn": 80, "linear": 128}, 16
 HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4
 STEPS_A_LABEL, STEPS = 5, (2000, 6000)
 WORST = 12
@@ -58,7 +58,7 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
     held_out = np.random.default_rng(seed).permutation(len(labels.images))[:count]
 
     def work(scratch: Path) -> Description:
-        description = samples.describe(labels, method, INPUT_PX)
+        description = samples.describe(labels, method, INPUT_PX[method])
         try:
             _learn(labels, description, held_out, steps, seed, scratch)
         except KeyboardInterrupt:

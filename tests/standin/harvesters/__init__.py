@@ -1,0 +1,1 @@
+"""Takes the place of harvesters, for what the real test producers cannot do."""
