@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import psutil
@@ -61,6 +62,12 @@ class Child:
 
     def takes(self, topic: str) -> bool:
         return any(topic in port.inputs for port in self.ports)
+
+    def nodes(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Each node's figures, and those of the other hosts' nodes that a link reports."""
+        for name, figures in self.report["nodes"].items():
+            yield name, {key: value for key, value in figures.items() if key != "remote"}
+            yield from figures.get("remote", {}).items()
 
     def is_hung(self, watchdog_s: float) -> bool:
         """A process that the system has stopped need not be waited for as long as one that may only be slow."""

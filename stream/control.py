@@ -13,6 +13,7 @@ import zmq
 
 from stream.codec import MalformedError, pack, unpack
 from stream.errors import InputError
+from stream.keys import Key
 
 REPLY_TIMEOUT_S = 5.0
 MAX_REQUEST_BYTES = 1 << 20
@@ -54,17 +55,17 @@ def find_run(address: str | None) -> str:
     return addresses[0].removeprefix("tcp://")
 
 
-def request(address: str | None, command: str, **arguments: Any) -> dict[str, Any]:
+def request(address: str | None, command: str, key_file: Path | None = None, **arguments: Any) -> dict[str, Any]:
     address = find_run(address)
     with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.linger = 0
         try:
-            socket.connect(f"tcp://{address}")
+            Key.read(key_file).connect(socket, address) if key_file else socket.connect(f"tcp://{address}")
         except zmq.ZMQError:
             raise InputError(f"'{address}' is not an address; give HOST:PORT, as the run printed it") from None
         socket.send(pack({"command": command, **arguments}))
         if not socket.poll(int(1000 * REPLY_TIMEOUT_S)):
-            raise InputError(f"no run answers at {address}; check the address that it printed at its start")
+            raise InputError(f"no run answers at {address}; check the address that it printed, and from afar, the key")
         reply = unpack(socket.recv())
     if "error" in reply:
         raise InputError(reply["error"])

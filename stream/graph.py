@@ -15,6 +15,7 @@ class NodeSpec:
     camera: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
     nice: int = 0  # above 0, the node yields the CPU to those on the way from frame to position
+    carries: list[str] = field(default_factory=list)  # other hosts' cameras whose messages it brings
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,25 @@ class Graph:
         return list(dict.fromkeys(node.process for node in self.nodes))
 
 
+class Peers:
+    """The other hosts of a run. This class stands for none."""
+
+    name = ""
+    clock_offset_ns = 0  # to add to this host's UTC for the hub's
+    joined = 0  # times that this host had joined the run before
+
+    def __init__(self) -> None:
+        self._agreed: dict[str, Any] = {}
+
+    def agree(self, key: str, value: Any) -> Any:
+        """The first value that any process proposed."""
+        return self._agreed.setdefault(key, value)
+
+    def start_ns(self, now_ns: int) -> int | None:
+        """Asked until there is an answer, once this host is ready: when the run starts, on the hub's clock."""
+        return now_ns
+
+
 @dataclass(frozen=True)
 class Ports:
     """The topics of a node, known once its process has made it."""
@@ -39,6 +59,7 @@ class Ports:
     camera: str
     inputs: list[str]
     outputs: list[str]
+    carries: list[str] = field(default_factory=list)
 
     def feeds(self, other: "Ports") -> list[str]:
         same_camera = not self.camera or not other.camera or self.camera == other.camera
@@ -65,8 +86,7 @@ def find_edges(ports: list[Ports]) -> list[Edge]:
                 key = sender.process, receiver.process
                 edge = edges.setdefault(key, Edge(*key))
                 edge.routes += [(topic, receiver.camera) for topic in topics]
-                if sender.camera and sender.camera not in edge.cameras:
-                    edge.cameras.append(sender.camera)
+                edge.cameras = list(dict.fromkeys(filter(None, [*edge.cameras, sender.camera, *sender.carries])))
     order: TopologicalSorter[str] = TopologicalSorter()
     for sending, receiving in edges:
         order.add(receiving, sending)

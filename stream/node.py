@@ -22,7 +22,7 @@ class Context:
     previous: dict[str, Any] = field(default_factory=dict)  # after a restart, the node's last `status`
 
 
-@dataclass(frozen=True)
+@dataclass
 class Services:
     """What the runtime lends to sources and sinks. Stages have no clock."""
 
@@ -31,7 +31,7 @@ class Services:
     ask: Callable[..., Any] = lambda command, **arguments: None  # a command to the supervisor, not waited for
 
     def now_ns(self) -> int:
-        """UTC that never steps, the same in every process of the run."""
+        """UTC that never steps, the same in every process of the run. On other hosts it follows the hub's."""
         return time.monotonic_ns() + self.utc_offset_ns
 
 

@@ -2,12 +2,14 @@
 
 import statistics
 from collections import Counter, deque
+from pathlib import Path
 from typing import Any
 
 import zmq
 
 from stream.client import FAREWELL
 from stream.codec import Packet
+from stream.keys import Key
 from stream.node import Context, Device, Services
 from stream.topics import TOPICS
 
@@ -27,6 +29,11 @@ class Publisher(Device):
         self._socket.sndhwm = SUBSCRIBER_QUEUE
         self._socket.bind(context.previous.get("address", "tcp://127.0.0.1:*"))  # Subscribers rejoin by themselves.
         self._address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._guard = None
+        if hub := context.settings.get(
+            "hub"
+        ):  # Options apply to each bind as they stand then, so loopback stays plain.
+            self._guard = Key.read(Path(hub["key"])).serve(self._socket, hub["address"])
         self._serial: Counter[str] = Counter()
         self._wanted: set[bytes] = set()
         self._next_look_ns = 0
@@ -63,4 +70,7 @@ class Publisher(Device):
 
     def finish(self) -> None:
         self._socket.send_multipart([FAREWELL, b"0"])
-        self._zmq.destroy(linger=500)
+        self._socket.close(linger=500)
+        if self._guard:
+            self._guard.stop()
+        self._zmq.term()

@@ -60,6 +60,12 @@ class Sync(Section):
     primary: str | None = None  # the camera whose output triggers the others
 
 
+class Host(Section):
+    address: str | None = None  # the hub's, at which the others reach it
+    port: int = Field(default=8700, ge=1, le=65500)  # and the first of its ports
+    cameras: list[str] = []  # with all of their nodes; the hub has everything else
+
+
 class CalibrationSpec(Section):
     file: str
     pixels: Pixels | None = None
@@ -85,6 +91,8 @@ class Rig(Section):
     watchdog_s: float = Field(default=3.0, ge=0.5)
     nodes: list[UserNode] = []
     processes: dict[Name, list[str]] = {}  # the nodes to move into each process
+    hosts: dict[Name, Host] = {}
+    keys: str = "keys"  # the folder that `wingstream keys` wrote
     meta: dict[str, str] = {}
 
     @model_validator(mode="after")
@@ -94,6 +102,17 @@ class Rig(Section):
             raise ValueError(f"two cameras are called '{twice[0]}'; rename a file, or name them in a rig file")
         if self.sync.primary and self.sync.primary not in (own := [camera.name for camera in self.cameras]):
             raise ValueError(f"sync.primary: no camera '{self.sync.primary}'; {suggestion(self.sync.primary, own)}")
+        return self
+
+    @model_validator(mode="after")
+    def _one_hub(self) -> Self:
+        placed, own = [name for host in self.hosts.values() for name in host.cameras], [c.name for c in self.cameras]
+        if self.hosts and sum(host.address is not None for host in self.hosts.values()) != 1:
+            raise ValueError("hosts: give exactly one of them, the hub, an address")
+        if wrong := [name for name in placed if name not in own or placed.count(name) > 1]:
+            raise ValueError(f"hosts: '{wrong[0]}' is no camera, or is on two hosts; {suggestion(wrong[0], own)}")
+        if idle := [name for name, host in self.hosts.items() if not host.address and not host.cameras]:
+            raise ValueError(f"hosts: '{idle[0]}' has no cameras; give it some, or leave it out")
         return self
 
     def anchor(self, folder: Path) -> None:
@@ -106,6 +125,7 @@ class Rig(Section):
             own.file, own.lens = anchored(own.file, folder), anchored(own.lens, folder)
         if Path(self.species).suffix.lower() in (".yaml", ".yml"):
             self.species = anchored(self.species, folder)
+        self.keys = anchored(self.keys, folder) if self.hosts else self.keys
 
 
 def anchored(name: str | None, folder: Path) -> Any:

@@ -16,7 +16,7 @@ from stream.codec import Packet, pack, unpack
 from stream.control import ControlServer
 from stream.errors import InputError, RunError
 from stream.governor import Governor
-from stream.graph import Edge, Graph, Ports, find_edges
+from stream.graph import Edge, Graph, Peers, Ports, find_edges
 from stream.healing import BACK_OFF_S, Healing
 from stream.messages import Event, Message, Shed, Status
 from stream.transport import free_address
@@ -35,9 +35,14 @@ class Supervisor:
     """`commands` are the requests that the control socket takes; each gives messages for the graph."""
 
     def __init__(
-        self, graph: Graph, watcher: Callable[[Message], None] = lambda message: None, commands: Commands | None = None
+        self,
+        graph: Graph,
+        watcher: Callable[[Message], None] = lambda message: None,
+        commands: Commands | None = None,
+        peers: Peers | None = None,
     ) -> None:
         self.graph, self._watcher, self._commands = graph, watcher, commands or {}
+        self._peers, self._utc_offset_ns = peers or Peers(), time.time_ns() - time.monotonic_ns()
         self._zmq = zmq.Context()
         self.control = ControlServer(self._zmq)
         self._workers = self._zmq.socket(zmq.ROUTER)
@@ -48,11 +53,11 @@ class Supervisor:
             "run": graph.run,
             "live": graph.live,
             "import_folders": graph.import_folders,
-            "utc_offset_ns": time.time_ns() - time.monotonic_ns(),
+            "utc_offset_ns": self._utc_offset_ns + self._peers.clock_offset_ns,
+            "joined": self._peers.joined,
         }
         self._children: dict[str, Child] = {}
         self._edges: list[Edge] = []
-        self._agreed: dict[str, Any] = {}
         self._governor = Governor()
         self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
         self._started: float | None = None
@@ -99,7 +104,8 @@ class Supervisor:
                 c.name: {"pid": c.process.pid, "state": c.state, "cpu_s": c.report["cpu_s"], "restarts": c.restarts}
                 for c in children
             },
-            "nodes": {name: figures for child in children for name, figures in child.report["nodes"].items()},
+            "host": self._peers.name,
+            "nodes": {name: figures for child in children for name, figures in child.nodes()},
         }
 
     def emit(self, message: Message, shown: bool = True) -> None:
@@ -132,6 +138,9 @@ class Supervisor:
         if time.monotonic() >= self._next_status and not self._closing:
             self._next_status = time.monotonic() + STATUS_S
             self._govern()
+            if (offset_ns := self._utc_offset_ns + self._peers.clock_offset_ns) != self._orders["utc_offset_ns"]:
+                self._orders["utc_offset_ns"] = offset_ns
+                self._tell_all("clock", utc_offset_ns=offset_ns)
             self.emit(Status(data=self.status()))
 
     def _hear(self, child: Child, news: dict[str, Any]) -> None:
@@ -148,7 +157,7 @@ class Supervisor:
         elif what == "event":
             self.emit(Packet.from_wire(news["wire"]).message)
         elif what == "propose":
-            self._send(child, "agreed", value=self._agreed.setdefault(news["key"], news["value"]))
+            self._send(child, "agreed", value=self._peers.agree(news["key"], news["value"]))
         elif what == "ask":
             with contextlib.suppress(InputError):  # The run is ending.
                 self._answer(news["request"])
@@ -246,8 +255,10 @@ class Supervisor:
             ports = [port for child in self._children.values() for port in child.ports]
             self._edges = [dataclasses.replace(edge, address=free_address()) for edge in find_edges(ports)]
             self._tell_all("connect", "connecting", edges=[dataclasses.asdict(edge) for edge in self._edges])
-        elif self._all("connected"):
-            self._started, self._start_ns = time.monotonic(), time.monotonic_ns() + self._orders["utc_offset_ns"]
+        elif self._all("connected") and (
+            start := self._peers.start_ns(time.monotonic_ns() + self._orders["utc_offset_ns"])
+        ):
+            self._started, self._start_ns = time.monotonic(), start
             self.control.announce()
             self._tell_all("start", "running", start_ns=self._start_ns)
             if self.graph.live:
@@ -292,6 +303,9 @@ class Supervisor:
 
     def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
         command = request.pop("command")
+        if command == "stop" and self._peers.name:
+            self.stop()
+            return {}
         if command == "status":
             return {**self.status(), "events": list(self._events)}
         if self._started is None or self._closing:

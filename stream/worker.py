@@ -31,6 +31,7 @@ from stream.transport import Inbox, Outbox
 HEARTBEAT_S = 0.25
 SHORT_WAIT_S = 0.02  # is slept through, as ZeroMQ waits whole milliseconds only
 _READABLE = int(zmq.POLLIN)
+JOINS = 1000  # A host that joins again counts as this many restarts, so that its track ids are new.
 ORPHAN_GRACE_S = 3.0  # to close files after the supervisor's death
 
 
@@ -104,10 +105,13 @@ class Worker:
         for spec in (NodeSpec(**fields) for fields in self._orders["nodes"]):
             self._making = spec.name
             run, live, restarts, previous = (self._orders[key] for key in ("run", "live", "restarts", "previous"))
+            restarts += JOINS * self._orders["joined"]
             context = Context(spec.name, spec.camera, spec.settings, run, live, restarts, previous.get(spec.name, {}))
             nodes.append(node := make_node(spec, context, self._services))
             self._router.nodes = nodes
-            ports.append(Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs)))
+            ports.append(
+                Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs), spec.carries)
+            )
         self._making = ""
         self._router = Router(nodes, ports, self._orders["live"], self._forward)
         self._devices = [node for node in nodes if isinstance(node, Device)]
@@ -227,6 +231,8 @@ class Worker:
             command = unpack(self._control.recv())
             if command["command"] == "abort":
                 raise AbortedError
+            if command["command"] == "clock":
+                self._services.utc_offset_ns = command["utc_offset_ns"]
             if command["command"] == "gone":
                 for outbox in self._router.outboxes:
                     outbox.closed = outbox.closed or outbox.edge.receiver == command["process"]

@@ -99,12 +99,12 @@ def is_alive(pid):
 class Running:
     """A run in the background, in a process group of its own."""
 
-    def __init__(self, log, *arguments, **options):
+    def __init__(self, log, *arguments, prefix=(), wait=True, **options):
         self.log = log
         with log.open("w") as file:
-            command = [COMMAND, *map(str, arguments)]
+            command = [*prefix, COMMAND, *map(str, arguments)]
             self.process = subprocess.Popen(command, stdout=file, stderr=file, start_new_session=True, **options)
-        self.address = self.printed("Control and subscribers: ")
+        self.address = wait and self.printed("Control and subscribers: ")
 
     def printed(self, prefix):
         def line():

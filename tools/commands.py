@@ -3,6 +3,7 @@
 from typing import Any
 
 from nodes.settings import Settings
+from stream.codec import Packet
 from stream.errors import InputError, suggestion
 from stream.messages import Capture, ChangeRequest, Event, Message, Watch
 from stream.rig import validate
@@ -43,4 +44,12 @@ def control_commands(run: dict[str, Any]) -> Commands:
         shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
         return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]
 
-    return {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}
+    def relay(wire: bytes) -> list[Message]:
+        return [Packet.from_wire(wire).message]
+
+    def clock(offset_ns: int, round_trip_ns: int) -> list[Message]:
+        text = f"the hub's clock is {offset_ns / 1e6:+.3f} ms from this one, give or take {round_trip_ns / 2e6:.3f}"
+        return [Event(kind="clock", text=text, data={"offset_ns": offset_ns, "round_trip_ns": round_trip_ns})]
+
+    commands: Commands = {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}
+    return commands | ({"relay": relay, "clock": clock} if run["rig"].get("hosts") else {})

@@ -34,10 +34,12 @@ def _describe_footage(path: Path) -> dict[str, Any]:
         "width": first.shape[1],
         "height": first.shape[0],
         "fps": footage.fps,
+        **({"kept_fps": footage.kept_fps} if footage.kept_fps else {}),
         "bits": 8 * first.itemsize,
         "min": int(first.min()),
         "max": int(first.max()),
         "mean": float(first.mean()),
+        "sum": int(first.sum()),
         "cut": cut,
     }
 

@@ -6,7 +6,7 @@ import signal
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stream.errors import RunError
 from stream.recording import layout
@@ -16,6 +16,10 @@ from tools.commands import control_commands
 from tools.disk import forecast
 from tools.links import monitor_order
 from tools.terminal import Terminal
+
+if TYPE_CHECKING:
+    from stream.meeting import Hub, Member
+    from tools.hosts import Share
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -27,23 +31,33 @@ def new_folder() -> Path:
 
 
 def launch(
-    run: dict[str, Any], out: Path | None, rig_folder: Path | None = None, monitor_at: str | None = None
+    run: dict[str, Any],
+    out: Path | None,
+    rig_folder: Path | None = None,
+    monitor_at: str | None = None,
+    share: "Share | None" = None,
+    peers: "Hub | Member | None" = None,
 ) -> None:
-    out = out or new_folder()
+    out, is_hub = out or new_folder(), not share or share.is_hub
     paced = bool(run["live"] or run.get("replay", {}).get("speed"))
-    monitor = monitor_order(monitor_at, by_default=paced and run["rig"]["monitor"]["enabled"])
+    monitor = monitor_order(monitor_at, by_default=(paced and run["rig"]["monitor"]["enabled"]) or not is_hub)
     graph, existed = assemble(run, out, rig_folder, monitor), out.exists()
+    graph = share.cut(graph) if share else graph
     with Terminal(run, monitor) as terminal:
         expected = forecast(run, out)
-        layout.create(out, run)
+        if not (peers and peers.joined and layout.holds(out, run)):  # A host that rejoins goes on in its folder.
+            layout.create(out, run)
         try:
-            supervisor = Supervisor(graph, terminal.show, control_commands(run))
+            supervisor = Supervisor(graph, terminal.show, control_commands(run), peers)
+            if peers:
+                peers.control = supervisor.control.address
             terminal.say(f"Recording to {out}: {expected}")
             terminal.say(f"Control and subscribers: {supervisor.control.address}")
             with _stopping_on_signals(supervisor):
                 status = supervisor.run()
         finally:
-            _release_if_unused(out, existed)
+            if is_hub:
+                _release_if_unused(out, existed)
     terminal.conclude(status, out)
     if supervisor.lost_nodes:
         raise RunError(f"the run ended without {', '.join(supervisor.lost_nodes)}; see 'wingstream info {out}'")

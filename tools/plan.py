@@ -109,10 +109,17 @@ def check_counting(settings: Settings, cameras: list[dict[str, Any]], calibrated
             )
 
 
-def describe_run(settings: Settings, live: bool, loops: int = 1) -> dict[str, Any]:
+def describe_cameras(settings: Settings, names: list[str]) -> dict[str, dict[str, Any]]:
+    return {spec.name: _describe(spec, settings) for spec in settings.cameras if spec.name in names}
+
+
+def describe_run(
+    settings: Settings, live: bool, loops: int = 1, described: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """What every node is told, and what the recording's manifest holds."""
     species = load_species(settings.species)
-    cameras = [{"name": spec.name, **_describe(spec, settings)} for spec in settings.cameras]
+    described = described or describe_cameras(settings, [spec.name for spec in settings.cameras])
+    cameras = [{"name": spec.name, **described[spec.name]} for spec in settings.cameras]
     pacing = [n for n, spec in enumerate(settings.cameras) if settings.sync.primary in (None, spec.name)]
     fps = settings.fps or _common_rate([cameras[n] for n in pacing], [settings.cameras[n] for n in pacing])
     if len({bool(spec.genicam) for spec in settings.cameras}) > 1:
@@ -170,7 +177,7 @@ def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
             "width": first.shape[1],
             "height": first.shape[0],
             "bits": 8 * first.itemsize,
-            "fps": footage.fps,
+            "fps": footage.kept_fps or footage.fps,
             "frames": footage.count,
         }
     scene = settings.scene

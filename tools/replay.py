@@ -58,7 +58,7 @@ def plan_replay(
     spans = [(start, end, level) for (start, level), end in zip(changes, ends, strict=True)]
     level = min((s[2] for s in spans if s[0] < (until_s or math.inf) and s[1] > from_s), key=LEVELS.index)
     content = copy.deepcopy(recording.run["rig"])
-    content["record"], content["nodes"], content["processes"] = {}, [], {}  # A recording never makes us run its code.
+    content |= {"record": {}, "nodes": [], "processes": {}, "hosts": {}}  # A recording never makes us run its code.
     keys = {assign(content, pair): pair for pair in assignments}
     sections = {key.partition(".")[0]: pair for key, pair in keys.items()}
     add_lines(content, lines)

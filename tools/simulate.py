@@ -23,8 +23,8 @@ from nodes.simulate.truth import COLUMNS_2D, COLUMNS_3D, landmark_columns, landm
 from stream.errors import InputError
 from stream.messages import Array
 from stream.rig import MAX_CAMERAS, CalibrationSpec, Rig
-from tools.export import write_whole
 from tools.plan import Request, describe_run, resolve_settings
+from tools.sheets import write_whole
 from tools.train.labels import table_lines
 from tools.wording import progress
 

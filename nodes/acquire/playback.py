@@ -1,6 +1,7 @@
 """Sources that play frames: as fast as the graph takes them, or paced like a camera."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,8 @@ from nodes.kernel import warming
 from stream.errors import InputError
 from stream.messages import Array, Event, Message
 from stream.node import Context, Services
+
+OWN_RATE, SKIP, MAX_GAP_S = 0.002, 1.75, 86400.0  # A step of more than SKIP frames is a gap, and not jitter.
 
 
 class Playback(Source):
@@ -27,6 +30,10 @@ class Playback(Source):
 
     def _due_ns(self, frame: int) -> int:
         return self.start_ns + round(1e9 * frame / self.run.fps)
+
+    def _when_taken(self) -> tuple[int, int | None]:
+        """The instant of the frame that was just read, and its time on the file's own clock."""
+        return self._next, None
 
     def wait_s(self) -> float:
         return (self._due_ns(self._next) - self.services.now_ns()) / 1e9 if self.context.live else 0.0
@@ -57,10 +64,11 @@ class Playback(Source):
             raise InputError(
                 f"{self.spec.file}: frame {self._next} has another size than the first; use frames of one size"
             )
-        frame, self._next = self._next, self._next + 1
+        frame, camera_ns = self._when_taken()
+        frame_id, self._next = self._next - self._shift, frame + 1
         host_ns = self._due_ns(frame) if self.context.live else self.services.now_ns()
         yield from self.deliver(
-            pixels, frame, host_ns, self._offset_s, dropped=frame - first, frame_id=frame - self._shift, camera_ns=None
+            pixels, frame, host_ns, self._offset_s, dropped=frame - first, frame_id=frame_id, camera_ns=camera_ns
         )
 
 
@@ -69,9 +77,24 @@ class FileSource(Playback):
         super().__init__(context, services)
         footage = open_footage(Path(self.spec.file or ""))
         footage.first()  # Loads the codec before the clock starts.
+        self._footage, self._zero_s, self._last_s = footage, 0.0, math.inf
+        self._timed = (
+            abs((footage.kept_fps or footage.fps or 0) / self.run.fps - 1) < OWN_RATE
+        )  # Another --fps overrules the file's clock.
         loops, length = context.settings["loops"], context.settings["loop_frames"]
         passes = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
         self._loaders = itertools.islice(passes, max(-self._shift, 0), None)
+
+    def _when_taken(self) -> tuple[int, int | None]:
+        """Where the file's times skip, its frames do too, so that later frames keep their place in time."""
+        if (time_s := self._footage.time_s) is None or not abs(time_s) < 9e9:
+            return self._next, None
+        step, self._last_s = (time_s - self._last_s) * self.run.fps, time_s
+        if not 0 <= step < MAX_GAP_S * self.run.fps:  # the first frame, another loop, or a clock that was set
+            self._zero_s = time_s - self._next / self.run.fps
+        due = (time_s - self._zero_s) * self.run.fps
+        skips = self._timed and step > SKIP and due - self._next > SKIP - 1
+        return round(due) if skips else self._next, round(1e9 * time_s)
 
 
 class SimulatedSource(Playback):

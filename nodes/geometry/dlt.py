@@ -45,7 +45,6 @@ def read_cameras(spec: CalibrationSpec, shapes: Shapes | None) -> dict[str, Came
 
 
 def write_coefficients(path: Path, cameras: list[Camera]) -> None:
-    """In the `opencv` convention."""
     columns = [(camera.projection / camera.projection[2, 3]).ravel()[:11] for camera in cameras]
     np.savetxt(path, np.array(columns).T, fmt="%.12g", delimiter=",")
 

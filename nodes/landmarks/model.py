@@ -42,14 +42,22 @@ class Finder(Protocol):
         """
 
 
+def twins(names: list[str]) -> dict[int, int]:
+    """Each landmark on the left, with its twin on the right, told by their names."""
+    return {
+        index: names.index(twin)
+        for index, name in enumerate(names)
+        for match in _LEFT.finditer(name)
+        if (twin := name[: match.start()] + _SIDES[match[0]] + name[match.end() :]) in names
+    }
+
+
 def mirror_order(names: list[str]) -> list[int]:
     """For each landmark, its twin on the other side, or itself."""
     order = list(range(len(names)))
-    for index, name in enumerate(names):
-        for match in _LEFT.finditer(name):
-            if (twin := name[: match.start()] + _SIDES[match[0]] + name[match.end() :]) in names:
-                order[index], order[names.index(twin)] = names.index(twin), index
-                break
+    for left, right in twins(names).items():
+        if (order[left], order[right]) == (left, right):
+            order[left], order[right] = right, left
     return order
 
 

@@ -10,7 +10,7 @@ from nodes.geometry.camera import camera_table
 from nodes.kernel import warming
 from nodes.landmarks.follow import Build
 from nodes.landmarks.lift import gather_view, lift
-from nodes.landmarks.model import mirror_order
+from nodes.landmarks.model import mirror_order, twins
 from nodes.rows import DIRECTIONS, SEEN_3D, SETTLED_3D
 from nodes.run import Run
 from stream.messages import (
@@ -30,6 +30,7 @@ from stream.node import Context, Gate
 WAITING_S = 1.0  # of stream time, for which a live run waits for a camera's landmarks
 WAITING_FRAMES = 512  # that a camera may be ahead in a run from files
 VELOCITY_S = 0.04
+FLYING = 0.3  # of the species' typical speed, above which an animal faces the way that it goes
 
 
 class _Lift(Gate):
@@ -95,6 +96,7 @@ class LiftTracks(_Lift):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._poses: deque[Poses] = deque()
+        self._lefts = np.array(list(twins(self._names)), int)
 
     def process(self, message: Poses | Landmarks2D | Timeout) -> Iterator[Message]:
         if isinstance(message, Poses):
@@ -121,7 +123,14 @@ class LiftTracks(_Lift):
             arrays = map(np.ascontiguousarray, (poses.xyz, view.xy, view.landmarks, view.confidence))
             xyz, xy, landmarks, confidence = arrays
             gather_view(self._cameras, index, xyz, xy, landmarks, confidence, self._run.species.size_m, seen)
-        return self._lift(poses, poses.published_frame, poses.track, seen)
+        marks = self._lift(poses, poses.published_frame, poses.track, seen)
+        # A silhouette does not tell the near wing from the far one, but an upright animal's heading does.
+        leftwards = np.nansum(marks.landmarks[:, self._lefts] - marks.landmarks[:, self._mirror[self._lefts]], axis=1)
+        crossed = np.cross(poses.velocity, leftwards)[:, 2] < 0
+        crossed &= np.hypot(*poses.velocity[:, :2].T) > FLYING * self._run.species.speed_m_s.typical
+        for values in (marks.landmarks, marks.views, marks.residual_px):
+            values[crossed] = values[crossed][:, self._mirror]
+        return marks
 
 
 class LiftOne(_Lift):

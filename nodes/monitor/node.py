@@ -106,4 +106,4 @@ class Monitor(Device):
     def _obey(self, command: dict[str, Any]) -> None:
         if command["command"] not in CONTROLS or not self._figures.status:
             raise InputError("the monitor cannot do that now")
-        request(self._figures.status["address"], **command)
+        request(self._figures.status["address"], key_file=None, **command)

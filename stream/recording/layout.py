@@ -63,6 +63,10 @@ def check_free(folder: Path) -> None:
         raise InputError(f"{folder} already holds a recording, which is never overwritten; give another --out")
 
 
+def holds(folder: Path, run: dict[str, Any]) -> bool:
+    return (folder / MANIFEST).is_file() and (folder / MANIFEST).read_text("ascii", "replace") == manifest_text(run)
+
+
 def create(folder: Path, run: dict[str, Any]) -> None:
     """Claims a folder for a new recording."""
     check_free(folder)

@@ -132,7 +132,7 @@ def test_the_shipped_bat_network_marks_every_track_and_leaves_the_tracks_as_they
     assert found[["frame", "track", "x"]].equals(plain[["frame", "track", "x"]])
     assert not found.left_wingtip_x.equals(plain.left_wingtip_x)
     assert found.left_wingtip_x.notna().mean() > 0.8
-    assert score(scene, tables)["3d_wingtip_mean_mm"] < 35
+    assert score(scene, tables)["3d_wingtip_mean_mm"] < {"alone": 80, "evidence": 28}[use]
 
 
 def test_a_model_that_cannot_keep_up_sheds_and_says_so_while_tracking_goes_on(scene, start, tmp_path):

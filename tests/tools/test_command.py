@@ -11,8 +11,8 @@ from nodes.settings import Settings
 from nodes.shipped import CONFIGS
 from stream.rig import setting_names
 from tests.support import ROOT, exported, refusal, rows, summary, wingstream
-from tools.export import text_cell
 from tools.plan import Request, resolve_settings
+from tools.sheets import text_cell
 
 
 @pytest.mark.parametrize(

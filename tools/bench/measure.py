@@ -19,7 +19,7 @@ from stream.supervisor import Supervisor
 from tools.assemble import assemble
 from tools.bench.accuracy import score
 from tools.commands import control_commands
-from tools.export import export_csv
+from tools.export.tables import export_tables
 from tools.plan import Request, describe_run, resolve_settings
 from tools.summary import summarize
 
@@ -57,7 +57,7 @@ def measure(
         status = Supervisor(assemble(run, out, monitor=monitor), watch, control_commands(run)).run()
         figures = _figures(run, status, watch, Recording(out))
         if seconds is None:
-            export_csv(Recording(out), rig.parent / "tables")
+            export_tables(Recording(out), rig.parent / "tables")
             figures["accuracy"] = score(rig.parent, rig.parent / "tables")
         return figures
     finally:

@@ -11,7 +11,7 @@ from stream.rig import CameraSpec
 from tools.bench.measure import measure
 from tools.bench.peer import measure_peer
 from tools.bench.session import announce, prepare
-from tools.export import appearing_whole
+from tools.sheets import appearing_whole
 
 IN_VIEW, CAMERAS = (10, 30, 100, 300), (2, 3, 5, 8)
 BEFORE_TRACKING = ("acquire", "segment", "record", "transport and writing")

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from stream.errors import InputError, RunError
-from tools.cli import models, results, rigs, running
+from tools.cli import geometry, models, results, rigs, running
 from tools.cli.options import warn
 
 app = typer.Typer(
@@ -14,7 +14,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-for part in (running, results, rigs, models):
+for part in (running, results, rigs, geometry, models):
     app.add_typer(part.app)
 
 

@@ -27,6 +27,8 @@ Lines = Annotated[list[str] | None, Option("--line", metavar="CAMERA:X1,Y1,X2,Y2
 Models = Annotated[
     list[str] | None, Option("--landmarks", metavar="[CAMERA=]MODEL", help="Find landmarks with a trained model.")
 ]
+Meta = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Site, observer, weather and so on.")]
+KeyFile = Annotated[Path | None, Option("--key", metavar="NAME.key", help="To reach a hub from another machine.")]
 Monitor = Annotated[str | None, Option(metavar="HOST:PORT", help="Open the monitor to a phone, behind a token.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 

@@ -14,6 +14,7 @@ from tools.cli.options import (
     Json,
     conclude,
     opened,
+    warn,
 )
 
 app = typer.Typer()
@@ -21,7 +22,12 @@ app = typer.Typer()
 
 class Format(StrEnum):
     csv = "csv"
+    parquet = "parquet"
+    dlc = "dlc"
+    anipose = "anipose"
+    dltdv = "dltdv"
     mp4 = "mp4"
+    gltf = "gltf"
 
 
 @app.command()
@@ -30,20 +36,32 @@ def export(
     to: Annotated[Path, Option(metavar="FOLDER", help="Where the tables go.")],
     kind: Annotated[Format, Option("--format")] = Format.csv,
 ) -> None:
-    """Write a recording's results as tables, or draw them on its pictures."""
+    """Write a recording's results as tables, as a film, or as an animation."""
+    from tools.export import gltf, tables, wide
+
     recording = opened(folder)
+    writers = {
+        "dlc": wide.export_dlc,
+        "anipose": wide.export_anipose,
+        "dltdv": wide.export_dltdv,
+        "gltf": gltf.export_gltf,
+    }
     if kind is Format.mp4:
-        from tools.movie import export_mp4 as write
+        from tools.export.movie import export_mp4
+
+        written = export_mp4(recording, to)
     else:
-        from tools.export import export_csv as write
-    conclude(recording, write(recording, to))
+        written = list(writers[kind](recording, to)) if kind in writers else tables.export_tables(recording, to, kind)
+    if not written:
+        warn(f"{folder} holds no track, so there is nothing to write")
+    conclude(recording, written)
 
 
 @app.command()
 def report(folder: Folder, to: Annotated[Path, Option(metavar="FILE.html")]) -> None:
     """Write a recording's counts, figures and notes as one printable page."""
-    from tools.export import write_whole
     from tools.report.page import Page
+    from tools.sheets import write_whole
 
     recording = opened(folder)
     if to.suffix.lower() not in (".html", ".htm"):
@@ -58,4 +76,6 @@ def info(path: Annotated[Path, Argument(metavar="FILE|DIR")], as_json: Json = Fa
     from tools.info import as_text, describe
 
     facts = describe(path)
+    if facts["cut"] and "cameras" not in facts:
+        warn(f"{path} is cut short or damaged; only its whole frames are counted")
     print(json.dumps(facts, indent=1) if as_json else as_text(facts))

@@ -45,7 +45,7 @@ def cameras(producer: Producer = None) -> None:
 @app.command()
 def init(to: Annotated[Path, Option(metavar="RIG.yaml")] = Path("rig.yaml"), producer: Producer = None) -> None:
     """Write a rig file for the cameras that are plugged in."""
-    from tools.export import write_whole
+    from tools.sheets import write_whole
     from tools.starter import rig_lines
 
     if to.exists():

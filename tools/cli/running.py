@@ -14,9 +14,11 @@ from tools.cli.options import (
     Folder,
     Fps,
     Json,
+    KeyFile,
     Lens,
     Level,
     Lines,
+    Meta,
     Models,
     Monitor,
     Out,
@@ -25,6 +27,7 @@ from tools.cli.options import (
     Species,
     To,
     opened,
+    warn,
 )
 
 app = typer.Typer()
@@ -72,12 +75,14 @@ def run(
     record: Level = None,
     realtime: Annotated[bool, Option("--realtime", help="Pace files like cameras, with the live discipline.")] = False,
     loop: Annotated[int, Option(min=1, help="Play the files this many times, as one stream.")] = 1,
-    meta: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Site, observer, weather and so on.")] = None,
+    meta: Meta = None,
     lines: Lines = None,
     models: Models = None,
     monitor: Monitor = None,
+    host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of the rig.")] = None,
 ) -> None:
     """Track animals from cameras or files."""
+    from stream.recording.layout import check_free
     from tools.launch import launch
     from tools.plan import Request, describe_run, resolve_settings
 
@@ -94,7 +99,16 @@ def run(
         lines or [],
         models or [],
     )
-    launch(describe_run(resolve_settings(request), realtime, loop), out, sources[0].parent, monitor)
+    settings = resolve_settings(request)
+    if host is None:
+        return launch(describe_run(settings, realtime, loop), out, sources[0].parent, monitor)
+    from tools.hosts import Share
+
+    share = Share(settings, host)
+    if out and share.is_hub:
+        check_free(out)
+    with share.meet(realtime, loop, warn) as (described, peers):
+        launch(described, out, sources[0].parent, monitor, share, peers)
 
 
 @app.command()
@@ -124,26 +138,67 @@ def replay(
 
 
 @app.command()
-def status(to: To = None, as_json: Json = False) -> None:
+def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
     """Show the graph that is running on this machine."""
     from stream.control import request
     from tools.terminal import print_status
 
-    state = request(to, "status")
+    state = request(to, "status", key)
     print(json.dumps(state, indent=1)) if as_json else print_status(state)
 
 
 @app.command()
-def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None) -> None:
+def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None, key: KeyFile = None) -> None:
     """Add a note to the running recording."""
     from stream.control import request
 
-    print(f"Noted at frame {request(to, 'note', text=' '.join(text))['frame']}.")
+    print(f"Noted at frame {request(to, 'note', key, text=' '.join(text))['frame']}.")
 
 
 @app.command("record")
-def switch_recording(switch: Annotated[Switch, Argument(metavar="start|stop")], to: To = None) -> None:
+def switch_recording(
+    switch: Annotated[Switch, Argument(metavar="start|stop")], to: To = None, key: KeyFile = None
+) -> None:
     """Start or stop recording full frames."""
     from stream.control import request
 
-    print(f"Full frames {switch.value} at frame {request(to, 'record', on=switch is Switch.start)['frame']}.")
+    print(f"Full frames {switch.value} at frame {request(to, 'record', key, on=switch is Switch.start)['frame']}.")
+
+
+@app.command()
+def keys(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where the keys go; the rig's is 'keys'.")],
+    names: Annotated[list[str], Argument(metavar="NAME...", help="The hub first, then other hosts and users.")],
+) -> None:
+    """Make the keys for a rig of several hosts."""
+    from stream.keys import make_keys
+
+    if odd := [name for name in names if not name.replace("-", "_").isidentifier()]:
+        raise InputError(f"'{odd[0]}' cannot name a key; use letters, digits and dashes, starting with a letter")
+    print(*make_keys(folder, names), sep="\n")
+
+
+@app.command()
+def batch(
+    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Clips, recordings or rig files.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Each input's results go to DIR/STEM.")],
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Dask's; by default a local cluster.")] = None,
+    fps: Fps = None,
+    species: Species = None,
+    assignments: Sets = None,
+    calibration: Calibration = None,
+    pixels: Pixels = None,
+    lens: Lens = None,
+    record: Level = None,
+    meta: Meta = None,
+    lines: Lines = None,
+    models: Models = None,
+) -> None:
+    """Run a season's inputs on a Dask cluster, each through the same graph."""
+    from tools.batch.season import run_season
+    from tools.plan import Request
+
+    options = Request(
+        [], fps, species, calibration, pixels, lens, record, assignments or [], meta or [], lines or [], models or []
+    )
+    run_season(inputs, out, options, scheduler)

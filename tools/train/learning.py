@@ -26,11 +26,12 @@ def _has_bfloat16() -> bool:
     return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
-def _error(model: torch.nn.Module, crops: Array, points: Array, device: str) -> float:
+def _error(model: torch.nn.Module, crops: Array, points: Array, either_side: list[int] | None, device: str) -> float:
     with torch.no_grad():
         logits = model.eval()(torch.from_numpy(crops[:, None]).to(device)).cpu().contiguous().numpy()
     found = peaks(logits, crops.shape[2] / logits.shape[3], 1)[:, 0, :, :2]
-    return float(np.nanmean(np.linalg.norm(found - points, axis=2)))
+    errors = [np.nanmean(np.linalg.norm(found - points[:, o], axis=2), axis=1) for o in (slice(None), either_side) if o]
+    return float(np.min(errors, axis=0).mean())
 
 
 def learn(
@@ -53,11 +54,11 @@ def learn(
             optimizer.zero_grad()
             with torch.autocast("cpu", enabled=device == "cpu" and _has_bfloat16()):
                 logits = model.train()(crops[:, None].contiguous(memory_format=torch.channels_last))
-            network.loss(logits.float().contiguous(), points, samples.side).backward()
+            network.loss(logits.float().contiguous(), points, samples.side, samples.either_side).backward()
             optimizer.step()
             if step % -(-steps // CHECKS) == 0 or step == steps:
                 # A few held-out frames are a noisy judge, so a later network wins unless it is clearly worse.
-                if (error := _error(model, *check, device)) < 1.25 * least:
+                if (error := _error(model, *check, samples.either_side, device)) < 1.25 * least:
                     best = copy.deepcopy(model)
                 least = min(least, error)
     finally:

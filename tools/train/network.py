@@ -48,7 +48,15 @@ class Heatmaps(nn.Module):
         return self.head(fine + functional.interpolate(risen, scale_factor=2.0))
 
 
-def loss(logits: Tensor, points: Tensor, side: int) -> Tensor:
+def loss(logits: Tensor, points: Tensor, side: int, either_side: list[int] | None = None) -> Tensor:
+    """With `either_side`, a mirror order, each sample is judged by whichever naming of its sides fits better."""
+    losses = _losses(logits, points, side)
+    if either_side:
+        losses = torch.minimum(losses, _losses(logits, points[:, either_side], side))
+    return losses.sum() / points[..., 0].isfinite().sum().clamp(min=1)
+
+
+def _losses(logits: Tensor, points: Tensor, side: int) -> Tensor:
     """Cross-entropy with a Gaussian about each label, or with "absent" for one outside the crop. NaN costs nothing.
 
     The distance of the mean near the label is added, which is what makes peaks exact between cells.
@@ -63,7 +71,7 @@ def loss(logits: Tensor, points: Tensor, side: int) -> Tensor:
     near = (across.abs() < 2.5)[..., None, :] & (down.abs() < 2.5)[..., None]
     chance = logits.masked_fill(~near, -1e4).flatten(2).softmax(dim=-1).view_as(logits)
     error = (chance.sum(dim=2) * across).sum(dim=-1).abs() + (chance.sum(dim=3) * down).sum(dim=-1).abs()
-    return ((entropy + inside * error) * known).sum() / known.sum().clamp(min=1)
+    return ((entropy + inside * error) * known).sum(dim=1)
 
 
 def export(network: nn.Module, side: int, path: Path, any_size: bool = False) -> None:

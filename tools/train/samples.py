@@ -30,6 +30,7 @@ class Samples:
     any_heading: bool
     shift: float  # the most, as a share of the side
     absent: float = 0.0
+    either_side: list[int] | None = None  # the mirror order, if pictures cannot tell left from right
 
     def batch(self, chosen: Array, random: np.random.Generator | None) -> tuple[Array, Array]:
         """Crops and their landmarks. Without `random` they are as they were labelled."""
@@ -71,12 +72,13 @@ def describe(labels: Labels, method: str, input_px: int) -> Description:
     extents = (np.nanmax(labels.points, axis=1) - np.nanmin(labels.points, axis=1)).max(axis=1)
     crop_px = max(round(MARGIN * np.percentile(extents, 95)), 32)
     is_small = crop_px < SMALL * np.median(shapes.max(axis=1))
+    # A found animal fills its crop and is centred in it, so a smaller input does, and keeps up with fast cameras.
     crop_px = crop_px if is_small else int(np.median(shapes.max(axis=1)))
     return Description.model_validate(
         {
             "method": method,
             "landmarks": labels.names,
-            "input_px": min(input_px, max(-(-crop_px // 16) * 16, 32)),
+            "input_px": min(input_px - 16 * is_small, max(-(-crop_px // 16) * 16, 32)),
             "crop_px": crop_px,
             "image": shapes[0].tolist() if (shapes == shapes[0]).all() else None,
             "locator_scale": LOCATOR_CROP_PX / crop_px if is_small else None,

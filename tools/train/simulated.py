@@ -19,7 +19,7 @@ from tools.train.samples import Samples
 from tools.train.session import MAX_HELD_OUT, require_torch, write_model
 from tools.wording import progress
 
-INPUT_PX, WIDTH, STEPS = 32, 8, 20_000
+INPUT_PX, WIDTH, STEPS = 32, 8, 12_000
 SIDE_PX, ANIMALS = 96, 40  # of a rendered picture, and the animals drawn from each viewpoint
 
 
@@ -54,7 +54,7 @@ def train_on_simulator(name: str, folder: Path, seed: int, steps: int | None) ->
     names = landmark_names(species)
 
     def work(scratch: Path) -> Description:
-        colonies = progress(range(max(steps // 25, 4)), "Rendering")
+        colonies = progress(range(max(steps // 20, 4)), "Rendering")
         pictures, points = zip(
             *(view for n in colonies for view in _views(species, 1000 * seed + n, random)), strict=True
         )
@@ -62,6 +62,7 @@ def train_on_simulator(name: str, folder: Path, seed: int, steps: int | None) ->
         kept = [crops.cut(picture, (margin, margin, 2 * INPUT_PX)) for picture in pictures]
         centres = np.full((len(kept), 2), INPUT_PX - 0.5)
         samples = Samples(kept, np.array(points) - margin, centres, INPUT_PX, mirror_order(names), False, shift=0.04)
+        samples.either_side = samples.mirror  # A silhouette does not say which wing is nearer.
         learn(samples, np.arange(min(8 * MAX_HELD_OUT, len(kept) // 4)), steps, seed, scratch / NETWORK, WIDTH)
         return Description(method="cnn", landmarks=names, input_px=INPUT_PX, crop_px=INPUT_PX, scaling="contrast")
 

@@ -19,7 +19,7 @@ from nodes.run import Run
 from stream.errors import InputError
 from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Message, Poses, Tracks2D
 from stream.recording.reader import Recording
-from tools.export import appearing_whole
+from tools.sheets import appearing_whole
 
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.
 TRAIL_FRAMES = 20

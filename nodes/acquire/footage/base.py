@@ -1,0 +1,140 @@
+"""What all footage has in common."""
+
+import contextlib
+import itertools
+import math
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream.errors import InputError
+from stream.messages import Array
+
+MAX_SIDE_PX = 16384
+RATE_FRAMES = 200  # from whose times a rate is taken
+THINNED = 0.6  # of the stated rate: frames this rare were not all saved
+Loader = Callable[[], Array]  # A frame that is skipped need not be read.
+
+
+class CutShortError(Exception):
+    """The file ends before its last frame does."""
+
+
+class Footage:
+    """`count` and `fps` are None where the file does not state them."""
+
+    count: int | None = None
+    fps: float | None = None
+    kept_fps: float | None = None  # where only every nth frame was saved, the rate of those
+    time_s: float | None = None  # on the file's own clock, of the frame whose loader was given last
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def loaders(self) -> Iterator[Loader]:
+        raise AssertionError("each kind of footage has its own")
+
+    def first(self) -> Array:
+        try:
+            return next(self.loaders())()
+        except (StopIteration, CutShortError):
+            raise InputError(f"{self.path}: holds no whole frame; check that it was copied completely") from None
+
+
+def grey(pixels: Array, path: Path, colour_order: slice = slice(None)) -> Array:
+    if pixels.dtype.kind != "u" or pixels.itemsize > 2:
+        raise InputError(f"{path}: has {pixels.dtype} pixels; export it as unsigned 8-bit or 16-bit counts")
+    if pixels.ndim == 3 and pixels.shape[2] >= 3:
+        weights = np.array([0.299, 0.587, 0.114], np.float32)[colour_order]
+        pixels = (pixels[..., :3] @ weights + 0.5).astype(pixels.dtype)
+    elif pixels.ndim == 3:
+        pixels = pixels[..., 0]
+    return np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
+
+
+def usual_rate(times_s: Sequence[float]) -> float | None:
+    """Frames a second, leaving out gaps."""
+    steps = np.diff(sorted(times_s))
+    usual = steps[np.abs(steps - np.median(steps)) < 0.6 * np.median(steps)] if len(steps) else steps
+    return float(1 / usual.mean()) if len(usual) else None
+
+
+class Container(Footage):
+    """A vendor's binary file. Nothing is allocated on a header's word: only bytes that the file has are read."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._file, self.size = path.open("rb", buffering=0), path.stat().st_size
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+    def read(self, offset: int, length: int) -> Array:
+        if offset < 0 or length < 0 or offset + length > self.size:
+            raise CutShortError
+        data = np.empty(length, np.uint8)
+        self._file.seek(offset)
+        if self._file.readinto(data.data) != length:
+            raise CutShortError
+        return data
+
+    def fields(self, layout: str, offset: int) -> tuple[Any, ...]:
+        return struct.unpack(layout, self.read(offset, struct.calcsize(layout)).data)
+
+    def refuse(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: {cause}; copy it again, or export it as TIFF with the vendor's software")
+
+    def check_size(self, width: int, height: int) -> None:
+        if not (0 < width <= MAX_SIDE_PX and 0 < height <= MAX_SIDE_PX):
+            raise self.refuse(f"claims frames of {width} x {height} pixels")
+
+    def take_rate(self, stated: float = 0.0) -> None:
+        """The stated rate, or else that of the first frames' times."""
+        times_s = []
+        with contextlib.suppress(CutShortError):
+            for _ in itertools.islice(self.loaders(), RATE_FRAMES):
+                times_s += [self.time_s] if self.time_s is not None and math.isfinite(self.time_s) else []
+        usual = usual_rate(times_s)
+        self.fps = float(stated) if 0 < stated < 1e8 else usual
+        self.kept_fps = usual if usual and self.fps and usual < THINNED * self.fps else None
+
+    def records(self, start: int, step: int, length: int, stated: int) -> Iterator[int]:
+        """The offsets of frames of one size. A count of 0 was never filled in."""
+        if not 0 < length <= step:
+            raise self.refuse("states sizes that contradict each other")
+        whole = max((self.size - start - length) // step + 1, 0)
+        self.count = min(whole, stated or whole)
+        yield from range(start, start + self.count * step, step)
+        if self.count < stated or (not stated and self.size > start + whole * step):
+            raise CutShortError
+
+    def picture(self, data: Array, width: int, height: int, kind: str, colours: int = 1, bgr: bool = False) -> Array:
+        """Rows may be padded."""
+        row = width * colours * np.dtype(kind).itemsize
+        if len(data) < row * height:
+            raise self.refuse("holds a frame that is smaller than it claims")
+        stride = len(data) // height if len(data) % height == 0 else row
+        values = np.ascontiguousarray(data[: stride * height].reshape(height, stride)[:, :row]).view(kind)
+        return grey(values.reshape(height, width, colours), self.path, slice(None, None, -1 if bgr else 1))
+
+    def decoded(self, data: Array, width: int, height: int) -> Array:
+        """A frame that is stored as JPEG, JPEG-LS or PNG."""
+        import av
+
+        head = data[:2048].tobytes()
+        name = "png" if head[1:4] == b"PNG" else "jpegls" if b"\xff\xf7" in head.partition(b"\xff\xda")[0] else "mjpeg"
+        codec: Any = av.CodecContext.create(name, "r")
+        codec.options = {"max_pixels": str((width + 64) * (height + 64))}
+        try:
+            (frame,) = codec.decode(av.Packet(data.tobytes())) or codec.decode()
+        except (av.FFmpegError, ValueError):
+            raise CutShortError from None
+        if (frame.width, frame.height) != (width, height):
+            raise CutShortError
+        return np.array(
+            frame.to_ndarray(format="gray16le" if frame.format.components[0].bits > 8 else "gray"), order="C"
+        )

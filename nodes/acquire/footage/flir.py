@@ -1,0 +1,97 @@
+"""FLIR's .fff, .seq and .csq files, and the .ptw files of its Cedip cameras."""
+
+import struct
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from nodes.acquire.footage.base import Container, CutShortError, Loader
+from stream.messages import Array
+
+MARK, JPEG_END = b"FFF\0", b"\xff\xd9"
+RAW, CAMERA = 1, 0x20  # kinds of record
+MAX_RECORDS, MAX_PADDING = 256, 1 << 16
+
+
+class Flir(Container):
+    """Each frame is a file of its own, whose index of records tells where it ends."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        records, _ = self._index(0)
+        offset, length, _ = records.get(CAMERA, (0, 0, 0))
+        stated = self.fields(self._order(offset) + "H", offset + 0x464)[0] if length >= 0x466 else 0
+        self.take_rate(stated)
+
+    def loaders(self) -> Iterator[Loader]:
+        start = 0
+        while True:
+            records, end = self._index(start)
+            offset, length, _ = records.get(CAMERA, (0, 0, 0))
+            if length >= 0x38C:
+                seconds, milliseconds = self.fields(self._order(offset) + "II", offset + 0x384)
+                self.time_s = seconds + (milliseconds & 0xFFFF) / 1000
+            if RAW in records:
+                yield partial(self._pixels, *records[RAW])
+            rest = self.read(end, min(MAX_PADDING, self.size - end)).tobytes()
+            if MARK not in rest:
+                if rest.strip(b"\0") or end + len(rest) < self.size:
+                    raise CutShortError
+                return
+            start = end + rest.index(MARK)
+
+    def _order(self, offset: int) -> str:
+        """A record starts with the number 2."""
+        return "<" if self.fields("<H", offset)[0] < 0x100 else ">"
+
+    def _index(self, start: int) -> tuple[dict[int, tuple[int, int, int]], int]:
+        order = "<" if 100 <= self.fields("<I", start + 20)[0] < 200 else ">"
+        version, index, count = self.fields(order + "III", start + 20)
+        if not 100 <= version < 200 or not 0 < count <= MAX_RECORDS:
+            raise CutShortError
+        records: dict[int, tuple[int, int, int]] = {}
+        end = start + max(index + 32 * count, 64)
+        for kind, coding, offset, length in struct.iter_unpack(
+            order + "HH8xII12x", self.read(start + index, 32 * count).data
+        ):
+            if kind:
+                records.setdefault(kind, (start + offset, length, coding))
+                end = max(end, start + offset + length)
+        if 0 < end - self.size <= 8 and RAW in records and self.fields("2s", self.size - 2) == (JPEG_END,):
+            end, (offset, _, coding) = self.size, records[RAW]  # The last frame's padding was not written.
+            records[RAW] = offset, end - offset, coding
+        if end > self.size:
+            raise CutShortError
+        return records, end
+
+    def _pixels(self, offset: int, length: int, coding: int) -> Array:
+        order = self._order(offset)
+        width, height = self.fields(order + "HH", offset + 2)
+        self.check_size(width, height)
+        data = self.read(offset + 32, length - 32)
+        if data[:4].tobytes() == b"\x89PNG":  # Most cameras write it with the bytes of each pixel swapped.
+            pixels = self.decoded(data, width, height)
+            return min(pixels, pixels.byteswap(), key=lambda p: np.abs(np.diff(p.astype(np.int32))).sum())
+        if coding > 2 or len(data) < 2 * width * height:
+            return self.decoded(data, width, height)
+        return self.picture(data[: 2 * width * height], width, height, order + "u2")
+
+
+class Ptw(Container):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._start, self._header = self.fields("<II", 11)
+        self._width, self._height = self.fields("<HH", 377)
+        self.check_size(self._width, self._height)
+        (period_s,) = self.fields("<f", 403)
+        self.take_rate(round(1 / period_s, 3) if period_s > 0 else 0.0)
+
+    def loaders(self) -> Iterator[Loader]:
+        size = 2 * self._width * self._height
+        for offset in self.records(self._start, self._header + size, self._header + size, self.fields("<I", 27)[0]):
+            yield partial(self._pixels, offset + self._header, size)
+
+    def _pixels(self, offset: int, size: int) -> Array:
+        return self.picture(self.read(offset, size), self._width, self._height, "<u2")

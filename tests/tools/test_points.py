@@ -1,0 +1,183 @@
+"""Calibration files, triangulation, and calibration from a wand."""
+
+import itertools
+import re
+from pathlib import Path
+
+import cv2
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+
+from nodes.body.species import load_species
+from nodes.geometry.calibration import read_cameras
+from nodes.geometry.camera import Camera, looking_at
+from nodes.geometry.dlt import write_coefficients
+from nodes.geometry.formats import own_text
+from nodes.geometry.points import triangulated
+from nodes.simulate.scene import field_cameras
+from stream import InputError
+from stream.rig import CalibrationSpec
+from tests.support import data, refusal, wingstream
+from tools.points import point_lines, read_points
+
+POINTS = np.random.default_rng(0).normal([0, 0, 2], 0.3, (20, 3))
+MATRIX, TERMS = np.array([[900.0, 0, 330], [0, 910, 250], [0, 0, 1]]), np.array([-0.2, 0.05, 0.001, -0.002, 0.01])
+TURN, SHIFT_MM = np.array([0.02, -0.3, 0.05]), np.array([600.0, 10, 90])
+
+
+def cameras_in(path, **options):
+    return read_cameras(CalibrationSpec(file=str(path), **options))
+
+
+def anipose():
+    table = 'name = "{}"\nsize = [640, 480]\nmatrix = {}\ndistortions = {}\nrotation = {}\ntranslation = {}\n'
+    poses = ("a", [0, 0, 0], [0, 0, 0]), ("b", TURN.tolist(), SHIFT_MM.tolist())
+    return "".join(
+        f"[cam_{n}]\n" + table.format(p[0], MATRIX.tolist(), TERMS.tolist(), *p[1:]) for n, p in enumerate(poses)
+    )
+
+
+def opencv():
+    storage = cv2.FileStorage(".yml", cv2.FILE_STORAGE_WRITE | cv2.FILE_STORAGE_MEMORY)
+    pair = {
+        "M1": MATRIX,
+        "D1": TERMS[None],
+        "M2": MATRIX,
+        "D2": TERMS[None],
+        "R": cv2.Rodrigues(TURN)[0],
+        "T": SHIFT_MM[None],
+    }
+    for key, value in (pair | {"image_width": 640, "image_height": 480}).items():
+        storage.write(key, value)
+    return storage.releaseAndGetString()
+
+
+@pytest.mark.parametrize("text", [anipose, opencv])
+def test_other_tools_cameras_project_as_opencv_does_in_metres_and_with_z_up(text):
+    Path("rig é.txt").write_text(text(), encoding="utf-16")
+    expected = cv2.projectPoints(1000 * POINTS, TURN, SHIFT_MM, MATRIX, TERMS)[0][:, 0]
+    assert list(cameras_in("rig é.txt").values())[1].project(POINTS) == pytest.approx(expected, abs=1e-6)
+    turned = list(cameras_in("rig é.txt", up="-y").values())[1]
+    assert turned.project(POINTS[:, [2, 0, 1]] * [1, -1, -1]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_cameras_are_matched_by_name_and_refused_for_another_size():
+    Path("c.toml").write_text(anipose())
+    spec = CalibrationSpec(file="c.toml")
+    assert list(read_cameras(spec, {"night_b": (480, 640), "night_a": (480, 640)})) == ["b", "a"]
+    with pytest.raises(InputError, match="'a' was calibrated at 640 x 480"):
+        read_cameras(spec, {"one": (512, 640), "two": (480, 640)})
+
+
+@pytest.mark.parametrize("name", ["braid.xml", "flydra.xml", "ros_camera.yaml"])
+def test_real_calibrations_load_and_survive_the_projects_own_file(name):
+    cameras = cameras_in(data("calibrations") / name)
+    Path("own.yaml").write_text(own_text(cameras))
+    for before, after in zip(cameras.values(), cameras_in("own.yaml").values(), strict=True):
+        ahead = before.centre + before.gaze + 0.05 * (POINTS - POINTS.mean(axis=0))
+        assert after.project(ahead) == pytest.approx(before.project(ahead), abs=1e-6)
+        assert after.project(ahead).mean(axis=0) == pytest.approx(np.array([after.width, after.height]) / 2, abs=25)
+
+
+def test_a_real_anipose_rig_triangulates_and_its_broken_twin_is_refused_by_name():
+    folder = data("mouse-4cam")
+    cameras = cameras_in(folder / "calibration.toml")
+    xy = np.stack([h5py.File(next((folder / name).glob("*.h5")))["tracks"][0].T for name in cameras], axis=2)
+    errors = 1000 * triangulated(list(cameras.values()), xy)[0] - h5py.File(folder / "points3d.h5")["tracks"][:, 0]
+    assert np.nanmedian(np.linalg.norm(errors, axis=2)) <= 2.5
+    with pytest.raises(InputError, match="'side' and 'top' stand in the same place"):
+        cameras_in(next(folder.glob("calibration_HEAD*")))
+
+
+def test_the_dlt_method_gives_dltdvs_own_answer():
+    cave = data("cave-points")
+    wingstream(
+        "triangulate",
+        cave / "xypts.csv",
+        "--calibration",
+        cave / "dltCoefs.csv",
+        "--method",
+        "dlt",
+        "--to",
+        "xyzpts.csv",
+    )
+    np.testing.assert_allclose(pd.read_csv("xyzpts.csv"), pd.read_csv(cave / "xyzpts.csv"), atol=5e-6, rtol=0)
+    np.testing.assert_allclose(pd.read_csv("xyzres.csv"), pd.read_csv(cave / "xyzres.csv"), atol=1e-3)
+
+
+def write_points(path, xy):
+    titles = [f"pt{p + 1}_cam{c + 1}_{a}" for p in range(xy.shape[1]) for c in range(xy.shape[2]) for a in "XY"]
+    Path(path).write_text("".join(point_lines(titles, xy)))
+
+
+def test_a_wrong_click_is_outvoted_and_an_empty_frame_keeps_its_row():
+    cameras, points = field_cameras(4, 1024, 1024, load_species("tadarida")), POINTS + np.array([0, 12, 3])
+    xy = np.stack([camera.project(points) for camera in cameras], axis=1)[:, None]
+    xy[3, 0, 1], xy[7], points[7] = xy[3, 0, 1] + 40, np.nan, np.nan
+    xy[5, 0, 2] = np.nan
+    write_points("xy.csv", xy)
+    write_coefficients(Path("dlt.csv"), cameras)
+    Path("xy.csv").write_text(Path("xy.csv").read_text().replace("NaN", "").replace(",", ";").replace(".", ","))
+    wingstream("triangulate", "xy.csv", "--calibration", "dlt.csv", "--to", "out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv"), points, atol=1e-5)
+    Path("xy.csv").write_text(Path("xy.csv").read_text().replace("pt1_cam2_Y", "pt1_cam2_X"))
+    with pytest.raises(InputError, match="line 1: each point needs one X and one Y"):
+        read_points(Path("xy.csv"))
+
+
+def test_a_real_wand_gives_a_rig_that_measures_gravity():
+    cave = data("cave-3cam")
+    given = (
+        cave / "wand.csv",
+        "--length",
+        0.66,
+        "--lens",
+        cave / "profile.txt",
+        "--throw",
+        cave / "throw.csv",
+        "--fps",
+        25,
+    )
+    assert "add --pixels" in refusal("calibrate", *given, "--to", "rig")
+    told = wingstream("calibrate", *given, "--pixels", "dltdv7", "--to", "rig").stdout
+    score, rows = re.search(r"score: (\S+).* on (\d+)", told).groups()
+    assert (float(score) <= 1.0, int(rows) >= 80) == (True, True)
+    assert max(map(float, re.findall(r"error (\S+) px", told))) < 1
+    own = cameras_in("rig/calibration.yaml")
+    spec = CalibrationSpec(file="rig/dltCoefs.csv", pixels="dltdv7", lens="rig/profile.txt")
+    xy = read_points(cave / "throw.csv").in_opencv("dltdv7", [512] * 3).xy[:, 0]
+    for cameras in (own, read_cameras(spec, dict.fromkeys(own, (512, 640)))):
+        fall = 2 * np.polyfit(np.arange(len(xy)) / 25, triangulated(list(cameras.values()), xy)[0], 2)[0]
+        assert fall == pytest.approx([0, 0, -9.81], abs=0.04 * 9.81)
+
+
+def test_footage_of_a_warm_wand_gives_true_distances():
+    random, (rows, columns), times = np.random.default_rng(1), np.mgrid[:240, :320], np.arange(260)[:, None] / 9
+    places = [[-1.2, -3, 0.2], [0.1, -3.3, 0.9], [1.4, -2.8, 0]]
+    pinholes = [looking_at(np.array(place), np.zeros(3), 350 + 15 * n, 320, 240) for n, place in enumerate(places)]
+    cameras = [
+        Camera(c.projection, 320, 240, (c.focal_px, c.focal_px, 159.5, 119.5, -0.15, 0, 0, 0, 0)) for c in pinholes
+    ]
+    middle, way = (
+        [0.9, 0.8, 0.6] * np.sin(times * [0.7, 0.43, 1.13] + 1),
+        np.sin(times * [1.31, 0.83, 1.07] + [0, 1, 2]),
+    )
+    ends = middle[:, None] + 0.25 * np.array([[1], [-1]]) * (way / np.linalg.norm(way, axis=1, keepdims=True))[:, None]
+    for n, camera in enumerate(cameras):
+        spots = (
+            [np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / 8) for x, y in pair] for pair in camera.project(ends)
+        )
+        tifffile.imwrite(
+            f"cam{n}.tif", np.uint16([4000 + 900 * np.maximum(*s) + random.normal(0, 3, rows.shape) for s in spots])
+        )
+    wingstream("calibrate", "cam0.tif", "cam1.tif", "cam2.tif", "--length", 0.5, "--focal", 380, "--to", "rig")
+    probes = np.array(list(itertools.product([-0.5, 0.5], repeat=3)))
+    found = triangulated(
+        list(cameras_in("rig/calibration.yaml").values()), np.stack([c.project(probes) for c in cameras], 1)
+    )[0]
+    for a, b in itertools.combinations(range(8), 2):
+        assert np.linalg.norm(found[a] - found[b]) == pytest.approx(np.linalg.norm(probes[a] - probes[b]), rel=0.005)
+    assert np.linalg.det(found[[4, 2, 1]] - found[0]) > 0

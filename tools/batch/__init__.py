@@ -1,0 +1,1 @@
+"""`wingstream batch`: many inputs, on a Dask cluster."""

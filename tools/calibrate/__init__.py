@@ -1,0 +1,1 @@
+"""`wingstream calibrate`: a rig from a wand."""

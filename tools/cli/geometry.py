@@ -1,0 +1,57 @@
+"""Subcommands that work on digitized points."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from tools.cli.options import Lens, Pixels
+
+app = typer.Typer()
+Xypts = Annotated[Path, Argument(metavar="XYPTS", help="DLTdv's table of points.")]
+Cameras = Annotated[Path, Option("--calibration", metavar="FILE")]
+
+
+class Method(StrEnum):
+    robust = "robust"
+    dlt = "dlt"
+
+
+@app.command()
+def calibrate(
+    wand: Annotated[
+        list[Path], Argument(metavar="WAND.csv | FOOTAGE...", help="Its points, or each camera's footage.")
+    ],
+    length: Annotated[float, Option(min=1e-6, metavar="METRES", help="Between the wand's two ends.")],
+    to: Annotated[Path, Option(metavar="FOLDER")],
+    lens: Lens = None,
+    focal: Annotated[float | None, Option(min=1, metavar="PIXELS", help="Roughly, if there is no --lens.")] = None,
+    size: Annotated[str | None, Option(metavar="WIDTHxHEIGHT", help="Of the pictures, for a table of points.")] = None,
+    pixels: Pixels = None,
+    throw: Annotated[
+        list[Path] | None, Option(help="A thrown object's points, or each camera's footage of it.")
+    ] = None,
+    fps: Annotated[float | None, Option(min=1e-3, help="Of the throw, to check gravity.")] = None,
+) -> None:
+    """Calibrate cameras from a wand."""
+    from tools.calibrate import session
+
+    print(*session.calibrate(session.Order(wand, length, lens, focal, size, pixels, throw or [], fps), to), sep="\n")
+
+
+@app.command()
+def triangulate(
+    xypts: Xypts,
+    calibration: Cameras,
+    to: Annotated[Path, Option(metavar="FILE")],
+    pixels: Pixels = None,
+    lens: Lens = None,
+    method: Annotated[Method, Option(help="dlt gives DLTdv's own answer.")] = Method.robust,
+) -> None:
+    """Turn digitized points into 3D points, with residuals."""
+    from tools.points import points_and_cameras
+    from tools.triangulate import triangulate
+
+    print(*triangulate(*points_and_cameras(xypts, calibration, pixels, lens), method is Method.robust, to), sep="\n")
