@@ -38,7 +38,17 @@ class TrackSettings(Section):
     gate_px: float = Field(default=4.0, gt=0, le=1000)
 
 
+class Prototypes(Section):
+    """Masks of an animal that flies to the right."""
+
+    up: str
+    neutral: str
+    down: str
+
+
 class WingbeatSettings(Section):
+    method: Literal["signal", "shapes"] = "signal"
+    prototypes: Prototypes | None = None
     window_beats: float = Field(default=8.0, ge=4, le=64)
     min_confidence: float = Field(default=0.6, ge=0, le=1)
 
@@ -53,6 +63,13 @@ class LandmarkSettings(Section):
     animals: Literal["auto", "tracks", "one"] = "auto"
     use: Literal["alone", "evidence"] = "alone"
     min_confidence: float = Field(default=0.2, ge=0, le=1)
+    shape: bool = True
+    sequence: bool = False
+
+
+class FitSettings(Section):
+    enabled: bool = False
+    prior: str | None = None
 
 
 class Line(Section):
@@ -122,6 +139,7 @@ class Settings(Rig):
     wingbeat: WingbeatSettings = WingbeatSettings()
     pose: PoseSettings = PoseSettings()
     landmarks: LandmarkSettings = LandmarkSettings()
+    fit: FitSettings = FitSettings()
     count: CountSettings = CountSettings()
     monitor: MonitorSettings = MonitorSettings()
     record: RecordSettings = RecordSettings()
@@ -132,7 +150,9 @@ class Settings(Rig):
             return name if name.isalpha() and (CONFIGS / "models" / name).is_dir() else anchored(name, folder)
 
         super().anchor(folder)
-        own = self.landmarks
+        if masks := self.wingbeat.prototypes:
+            masks.up, masks.neutral, masks.down = (anchored(name, folder) for _, name in masks)
+        own, self.fit.prior = self.landmarks, anchored(self.fit.prior, folder)
         own.model, own.models = own.model and model(own.model), {c: model(name) for c, name in own.models.items()}
 
     @model_validator(mode="after")

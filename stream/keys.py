@@ -11,7 +11,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from stream.errors import InputError
 from stream.text import read_yaml
 
-ALLOWED = "allowed.yaml"
+ALLOWED, DOMAIN = "allowed.yaml", "wingstream"
 Socket = zmq.Socket[bytes]
 # A cut cable sends no word, so a connection is tested twice a second, and tried again at once.
 PATIENCE = {zmq.HEARTBEAT_IVL: 500, zmq.HEARTBEAT_TIMEOUT: 2000, zmq.CONNECT_TIMEOUT: 1000, zmq.HANDSHAKE_IVL: 3000}
@@ -77,11 +77,11 @@ class Key:
             raise InputError(f"{self.path}: is not the hub's key; the hub's name must be the first given to 'keys'")
         guard = ThreadAuthenticator(socket.context)
         guard.configure_curve_callback(
-            "*", _Allowed({key.encode() for key in _read_allowed(self.path.parent).values()})
+            DOMAIN, _Allowed({key.encode() for key in _read_allowed(self.path.parent).values()})
         )
         guard.start()
         self._arm(socket)
-        socket.curve_server, socket.zap_domain = True, b"wingstream"
+        socket.curve_server, socket.zap_domain = True, DOMAIN.encode()
         try:
             socket.bind(f"tcp://{address}")
         except zmq.ZMQError as error:

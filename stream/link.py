@@ -1,6 +1,7 @@
-"""The link between a camera host and the hub: numbered batches, kept until acknowledged and sent again after a break."""
+"""The link from a camera host to the hub: numbered batches, kept until acknowledged, and sent again after a break."""
 
 import contextlib
+import dataclasses
 import time
 import uuid
 from collections import Counter, deque
@@ -16,9 +17,20 @@ from stream.keys import Key
 from stream.messages import Event, Message, Status
 from stream.node import Context, Device, Services
 
-UPWARDS = ("views", "timeouts", "stamps", "tracks2d", "landmarks2d", "crossings", "previews", "changes", "custom")
+UPWARDS = (
+    "views",
+    "keyed",
+    "timeouts",
+    "stamps",
+    "tracks2d",
+    "landmarks2d",
+    "crossings",
+    "previews",
+    "changes",
+    "custom",
+)
 DOWNWARDS = ("watch", "requests", "captures")
-PERISHABLE, PERISH_S = ("views", "previews"), 1.0  # Live, these are of no use once they are this old.
+PERISHABLE, PERISH_S = ("views", "keyed", "previews"), 1.0  # Live, these are of no use once they are this old.
 WINDOW = 256  # batches on their way
 BACKLOG_BYTES = 256 << 20  # kept through a break: about half an hour of a crowd's 2D results
 BEAT_S, RESEND_S, SILENT_S, FAREWELL_S = 0.25, 1.5, 2.0, 10.0
@@ -44,6 +56,9 @@ class Uplink(Device):
         self._nodes: dict[str, Any] = {}
         self._obeyed: set[bytes] = set()
 
+    def start(self, start_ns: int) -> None:
+        self._heard_s = time.monotonic()
+
     def receive(self, packet: Packet) -> None:
         name, message = packet.topic.name, packet.message if packet.topic.name in ("events", "status") else None
         if isinstance(message, Status):
@@ -52,7 +67,7 @@ class Uplink(Device):
         if isinstance(message, Event):
             if message.kind in ("start", "end"):
                 return
-            packet = Packet.of(Event(**vars(message) | {"text": f"{self._host}: {message.text}"}))
+            packet = Packet.of(dataclasses.replace(message, text=f"{self._host}: {message.text}"))
         if self._bytes > BACKLOG_BYTES * (1 + packet.topic.essential):
             self._lost[name] += 1
         else:

@@ -88,6 +88,11 @@ class View(Message):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Keyed(View):
+    """A view whose `flap` stands for each body's key shape."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class ViewSet(Message):
     """The views of one instant. Camera c has the rows from `start[c]` to `start[c + 1]`."""
 
@@ -142,6 +147,7 @@ class Tracks2D(Message):
     wingbeat_hz: Array
     wingbeat_confidence: Array  # 0 to 1
     wing_signal: Array  # (n, 2) from the body to the middle of the silhouette, in body sizes
+    stroke: Array | None = None  # (n,) by key shapes only: 1 for wings up, 0 level, -1 down
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,6 +193,7 @@ class Landmarks2D(Message):
     landmark_names: list[str]
     landmarks: Array  # (n, landmarks, 2)
     confidence: Array  # (n, landmarks) 0 to 1
+    outline: Array  # (n, 16) as in `Detections`, but from pixel (0, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,6 +206,29 @@ class Landmarks3D(Message):
     landmarks: Array  # (n, landmarks, 3)
     views: Array  # (n, landmarks) cameras that agreed on it
     residual_px: Array  # (n, landmarks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sightings(Message):
+    """Each 3D track's landmarks in every view, undistorted, with sides set right and outvoted views blank."""
+
+    track: Array
+    seen: Array  # (n, cameras, landmarks, 3): x, y and weight
+    outline: Array  # (n, cameras, 16)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fits(Message):
+    """The species' skeleton, fitted to those of the frame's 3D tracks that there was evidence and time for."""
+
+    track: Array  # (n,)
+    quaternion: Array  # (n, 4) as in `Poses`
+    point_names: list[str]
+    points: Array  # (n, points, 3) in the world
+    angle_names: list[str]
+    angles_deg: Array  # (n, angles)
+    bone_names: list[str]
+    lengths_m: Array  # (n, bones)
 
 
 @dataclass(frozen=True, kw_only=True)

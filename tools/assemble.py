@@ -22,11 +22,11 @@ def assemble(
         {"folder": str(out.absolute())},
         (run.get("landmarks") or {}).get("mode") if level != "results" else None,
     )
-    nodes = []
+    nodes, by_shapes = [], settings.wingbeat.method == "shapes"
     for index, spec in enumerate(settings.cameras):
         stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else _source(run, settings, index)}
         if level != "results":
-            stages |= _stages_2d(level, mode) | {"record": ("record.pixels.PixelRecorder", folder)}
+            stages |= _stages_2d(level, mode, by_shapes) | {"record": ("record.pixels.PixelRecorder", folder)}
             stages |= {"preview": ("monitor.preview.Previewer", {})} if monitor else {}
         stages["count"] = "count.node.CountLines", {}
         for stage, (path, own) in stages.items():
@@ -36,9 +36,11 @@ def assemble(
     if len(run["calibration"]) > 1 and replay and level == "results":
         nodes.append(NodeSpec("acquire", "nodes.acquire.replay.ResultsSource", "tracking", settings=replay))
     elif len(run["calibration"]) > 1:
-        nodes += _stages_3d(run["live"], mode)
+        nodes += _stages_3d(run["live"], mode, {"input": "keyed"} if by_shapes else {})
+    fitting = [NodeSpec("fit", "nodes.fit.node.FitTracks", "fit", nice=IDLE)] * bool(mode and settings.fit.enabled)
     if settings.count.planes:
         nodes.append(NodeSpec("count", "nodes.count.node.CountPlanes", nodes[-1].process, nice=nodes[-1].nice))
+    nodes += fitting
     if monitor:
         nodes.append(NodeSpec("monitor", "nodes.monitor.node.Monitor", "monitor", settings=monitor, nice=IDLE))
     nodes += [NodeSpec(node.name, node.path, node.name, node.camera, node.settings) for node in settings.nodes]
@@ -64,8 +66,10 @@ def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, d
     return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource", {}
 
 
-def _stages_2d(level: str, mode: str | None) -> dict[str, tuple[str, dict[str, Any]]]:
-    wingbeat: dict[str, Any] = {"wingbeat2d": ("wingbeat.node.Wingbeat2D", {})}
+def _stages_2d(level: str, mode: str | None, by_shapes: bool) -> dict[str, tuple[str, dict[str, Any]]]:
+    wingbeat: dict[str, Any] = {
+        "wingbeat2d": ("wingbeat.shapes.KeyShapes" if by_shapes else "wingbeat.node.Wingbeat2D", {})
+    }
     if mode == "one":
         return {"landmarks": ("landmarks.follow.Follow", {"from_frames": level == "full"})} | wingbeat
     stages: dict[str, Any] = {"segment": ("segment.node.Segment", {})} if level == "full" else {}
@@ -74,7 +78,7 @@ def _stages_2d(level: str, mode: str | None) -> dict[str, tuple[str, dict[str, A
     return stages | {"track2d": ("track.node2d.Track2D", {"input": "marked"} if mode == "evidence" else {})} | wingbeat
 
 
-def _stages_3d(live: bool, mode: str | None) -> list[NodeSpec]:
+def _stages_3d(live: bool, mode: str | None, views: dict[str, str]) -> list[NodeSpec]:
     if mode == "one":
         return [
             NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftOne", "tracking"),
@@ -83,8 +87,8 @@ def _stages_3d(live: bool, mode: str | None) -> list[NodeSpec]:
         ]
     return [
         *[NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftTracks", "landmarks", nice=IDLE)] * (mode == "tracks"),
-        NodeSpec("synchronize", "nodes.track.synchronize.Synchronize", "tracking"),
-        *[NodeSpec("patience", "nodes.track.synchronize.Patience", "tracking")] * live,
+        NodeSpec("synchronize", "nodes.track.synchronize.Synchronize", "tracking", settings=views),
+        *[NodeSpec("patience", "nodes.track.synchronize.Patience", "tracking", settings=views)] * live,
         NodeSpec("track3d", "nodes.track.node3d.Track3D", "tracking"),
         NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "pose", nice=BACKGROUND),
         NodeSpec("pose", "nodes.pose.node.Pose", "pose", nice=BACKGROUND),

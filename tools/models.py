@@ -1,12 +1,18 @@
 """Checks a run's landmark models before anything starts, and says how they will be used."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from nodes.acquire.footage import read_image
 from nodes.body.species import Species
 from nodes.landmarks.model import Description, model_folder, read_description
 from nodes.settings import Settings
 from stream.errors import InputError, suggestion
+
+MASK_PX = 80
 
 
 def add_models(content: dict[str, Any], flags: list[str]) -> None:
@@ -45,6 +51,42 @@ def describe_models(settings: Settings, species: Species, cameras: list[dict[str
     return {"names": descriptions[0].landmarks, "mode": _mode(settings, descriptions[0], cameras[0]), "models": models}
 
 
+def describe_fit(settings: Settings, species: Species, run: dict[str, Any]) -> dict[str, Any] | None:
+    """Checks that the run can be fitted, and gives its prior whole, so that a recording holds it."""
+    if not settings.fit.enabled:
+        return None
+    from nodes.body.skeleton import Body
+    from nodes.fit.prior import prior_of, read_prior
+
+    if not run["landmarks"] or run["landmarks"]["mode"] == "evidence" or len(run["calibration"]) < 2:
+        raise InputError(
+            "fit.enabled: needs --landmarks and two calibrated cameras; for one view, use 'wingstream fit'"
+        )
+    body, names = Body(species), run["landmarks"]["names"]
+    if sum(name in body.names for name in names) < 3:
+        raise InputError(f"fit.enabled: the model's landmarks are not joints of {species.name}; give its own --species")
+    if content := read_prior(Path(settings.fit.prior)) if settings.fit.prior else None:
+        prior_of(content, body, names)
+    return content
+
+
+def read_prototypes(settings: Settings) -> list[list[str]] | None:
+    """The user's masks, as rows of 0 and 1, so that a recording holds them. The animal is what the border is not."""
+    if settings.wingbeat.method != "shapes" or not settings.wingbeat.prototypes:
+        return None
+    from nodes.landmarks.crops import shrink
+
+    masks = []
+    for _, name in settings.wingbeat.prototypes:
+        picture = read_image(Path(name)).astype(np.float32)
+        picture = shrink(picture, *(max(side * MASK_PX // max(picture.shape), 1) for side in picture.shape[::-1]))
+        mask = np.abs(picture - picture[0, 0]) > np.ptp(picture) / 2
+        if mask.sum() < MASK_PX:
+            raise InputError(f"{name}: shows no animal; give a mask of one, cropped closely, on a plain background")
+        masks.append(["".join(map(str, row)) for row in mask.astype(int)])
+    return masks
+
+
 def _mode(settings: Settings, description: Description, camera: dict[str, Any]) -> str:
     """A model that was trained on whole frames knows how to find its animal in them."""
     own, whole = (
@@ -55,4 +97,7 @@ def _mode(settings: Settings, description: Description, camera: dict[str, Any]) 
         return "evidence"
     if own.animals == "one" and description.scaling == "contrast":
         raise InputError("landmarks.animals: this model works on segmented animals only; leave the setting out")
-    return "one" if own.animals == "one" or (own.animals == "auto" and whole) else "tracks"
+    alone = own.animals == "one" or (own.animals == "auto" and whole)
+    if alone and settings.wingbeat.method == "shapes":
+        raise InputError("wingbeat.method: key shapes need segmented animals; add --set landmarks.animals=tracks")
+    return "one" if alone else "tracks"

@@ -18,7 +18,7 @@ from nodes.settings import Settings
 from stream.errors import InputError
 from stream.rig import CameraSpec, assign, split_pair, validate
 from stream.text import read_yaml
-from tools.models import add_models, describe_models
+from tools.models import add_models, describe_fit, describe_models, read_prototypes
 
 RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
 LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av", "mcap", "blosc2")
@@ -128,7 +128,7 @@ def describe_run(
         raise InputError("--loop plays files again, but the rig has other sources; leave it out")
     calibration = calibrate(settings, species, cameras)
     check_counting(settings, cameras, len(calibration) > 1)
-    return {
+    run = {
         **provenance(),
         "live": live or any(spec.genicam for spec in settings.cameras),
         "loops": loops,
@@ -136,10 +136,12 @@ def describe_run(
         "lag_frames": LAG,
         "cameras": cameras,
         "calibration": [camera.as_dict() for camera in calibration],
+        "prototypes": read_prototypes(settings),
         "landmarks": describe_models(settings, species, cameras),
         "species": species.model_dump(mode="json"),
         "rig": settings.model_dump(mode="json"),
     }
+    return run | {"prior": describe_fit(settings, species, run)}
 
 
 def provenance() -> dict[str, Any]:

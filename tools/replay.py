@@ -11,14 +11,14 @@ from stream.errors import InputError
 from stream.recording.reader import Recording
 from stream.rig import assign, validate
 from tools.commands import CHANGEABLE
-from tools.models import add_models, describe_models
+from tools.models import add_models, describe_fit, describe_models, read_prototypes
 from tools.plan import add_lines, calibrate, check_counting, provenance
 
 LEVELS = ("results", "patches", "full")
 # The least that a recording must hold for a section's settings to have an effect.
 NEEDS = {
     "segment": "full",
-    **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration", "landmarks"], "patches"),
+    **dict.fromkeys(["track", "wingbeat", "pose", "species", "calibration", "landmarks", "fit"], "patches"),
 }
 FIXED = ("format", "fps", "cameras", "sync", "acquire", "scene")
 WHY = {"full": "segmentation needs full frames", "patches": "tracking needs patches or full frames"}
@@ -118,6 +118,8 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
         "rig": settings.model_dump(mode="json"),
         "replay": {**order, **provenance()},
     }
+    if "wingbeat" in changed:
+        run["prototypes"] = read_prototypes(settings)
     if "species" in changed:
         run["species"] = load_species(settings.species).model_dump(mode="json")
     if "calibration" in changed:
@@ -125,6 +127,8 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
         run["calibration"] = [camera.as_dict() for camera in calibrate(settings, species, run["cameras"])]
     if order["level"] != "results" and ("landmarks" in changed or run.get("landmarks")):
         run["landmarks"] = _models(recording, settings, Species.model_validate(run["species"]), changed, order["level"])
+    if changed & {"fit", "species", "landmarks"}:
+        run["prior"] = describe_fit(settings, Species.model_validate(run["species"]), run)
     check_counting(settings, run["cameras"], len(run["calibration"]) > 1)
     return run
 

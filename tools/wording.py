@@ -1,7 +1,7 @@
 """Figures, progress and foreign text, as the terminal shows them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -19,7 +19,7 @@ def plain(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
-def progress(items: Sequence[Item], title: str) -> Iterable[Item]:
+def progress(items: Iterable[Item], title: str) -> Iterable[Item]:
     from rich.console import Console
     from rich.progress import track
 

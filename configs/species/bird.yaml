@@ -31,3 +31,22 @@ cycle:
   - {elbow_deg: -20, wrist_deg: -26, sweep_deg: 6, fold: 0.50}
   - {elbow_deg: 8, wrist_deg: -28, sweep_deg: 0, fold: 0.60}
   - {elbow_deg: 37, wrist_deg: -17, sweep_deg: -5, fold: 0.40}
+
+skeleton:
+  joints:
+    head: {at: [0.14, 0, 0], y: [-30, 30], z: [-40, 40]}
+    tail: {at: [-0.14, 0, 0], y: [-25, 25]}
+    left_shoulder: {at: [0.06, 0.03, 0]}
+    left_hip: {at: [-0.055, 0.03, 0]}
+    left_wrist: {parent: left_shoulder, at: [0.07, 0.13, 0], x: [-70, 85], z: [-35, 85]}
+    left_wingtip: {parent: left_wrist, at: [-0.01, 0.30, 0], x: [-60, 30], z: [-30, 70]}
+    left_secondary: {parent: left_wrist, at: [-0.05, 0.13, 0], y: [-20, 20], z: [-85, 15]}
+  poses:
+    folded: {left_wrist_z: 75, left_wrist_x: -15, left_wingtip_z: -5, left_secondary_z: -70}
+  surface:
+    - [head, left_shoulder, centre]
+    - [centre, left_shoulder, left_hip]
+    - [centre, left_hip, tail]
+    - [left_shoulder, left_wrist, left_secondary]
+    - [left_shoulder, left_secondary, left_hip]
+    - [left_wrist, left_wingtip, left_secondary]

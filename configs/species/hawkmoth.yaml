@@ -27,3 +27,17 @@ cycle:
   - {elbow_deg: -34, sweep_deg: 20}
   - {elbow_deg: -12, wrist_deg: -6, sweep_deg: 6}
   - {elbow_deg: 38, wrist_deg: -6, sweep_deg: -12}
+
+skeleton:
+  joints:
+    head: {at: [0.024, 0, 0]}
+    abdomen_tip: {at: [-0.024, 0, 0], y: [-15, 15]}
+    left_hinge: {at: [0.010, 0.004, 0]}
+    left_wingtip: {parent: left_hinge, at: [0.010, 0.055, 0], x: [-60, 85], z: [-50, 50]}
+    left_leading: {parent: left_wingtip, at: [0.018, 0.026, 0]}
+    left_trailing: {parent: left_wingtip, at: [-0.004, 0.026, 0]}
+  surface:
+    - [head, left_hinge, centre]
+    - [centre, left_hinge, abdomen_tip]
+    - [left_hinge, left_leading, left_trailing]
+    - [left_leading, left_wingtip, left_trailing]

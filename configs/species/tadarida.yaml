@@ -40,3 +40,21 @@ cycle:
   - {elbow_deg: -7, wrist_deg: -35, sweep_deg: 3, fold: 0.40}
   - {elbow_deg: 21, wrist_deg: -30, sweep_deg: -2, fold: 0.40}
   - {elbow_deg: 43, wrist_deg: -17, sweep_deg: -6, fold: 0.26}
+
+# For `fit`; docs/fitting.md explains it. Each joint ends a bone, with that bone's limits in degrees.
+skeleton:
+  joints:
+    head: {at: [0.040, 0, 0]}
+    tail: {at: [-0.040, 0, 0]}
+    left_shoulder: {at: [0.022, 0.010, 0]}
+    left_hip: {at: [-0.026, 0.010, 0]}
+    left_wrist: {parent: left_shoulder, at: [0.026, 0.062, 0], x: [-60, 80], z: [-30, 35]}
+    left_wingtip: {parent: left_wrist, at: [-0.004, 0.142, 0], x: [-60, 30], z: [-25, 50]}
+    left_finger: {parent: left_wrist, at: [-0.016, 0.062, 0], y: [-20, 20]}
+  surface:
+    - [head, left_shoulder, centre]
+    - [centre, left_shoulder, left_hip]
+    - [centre, left_hip, tail]
+    - [left_shoulder, left_wrist, left_finger]
+    - [left_shoulder, left_finger, left_hip]
+    - [left_wrist, left_wingtip, left_finger]

@@ -94,7 +94,7 @@ class ResultsSource(Device):
     """The 3D rows of a recording that holds nothing to compute them from."""
 
     is_source = True
-    outputs = ("positions", "poses", "landmarks3d")
+    outputs = ("positions", "poses", "landmarks3d", "fits")
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)

@@ -67,3 +67,16 @@ def quaternion(velocity: Array, roll: float, out: Array) -> None:
     cy, sy, cp, sp, cr, sr = np.cos(yaw), np.sin(yaw), np.cos(pitch), np.sin(pitch), np.cos(roll / 2), np.sin(roll / 2)
     out[0], out[1] = cr * cp * cy + sr * sp * sy, sr * cp * cy - cr * sp * sy
     out[2], out[3] = cr * sp * cy + sr * cp * sy, cr * cp * sy - sr * sp * cy
+
+
+def quaternion_of(rotation: Array) -> Array:
+    """(w, x, y, z) of a matrix, from the row of their products that is largest."""
+    (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
+    products = [
+        [1 + a + e + i, h - f, c - g, d - b],
+        [h - f, 1 + a - e - i, b + d, c + g],
+        [c - g, b + d, 1 - a + e - i, f + h],
+        [d - b, c + g, f + h, 1 - a - e + i],
+    ]
+    row = np.array(products[max(range(4), key=lambda n: products[n][n])])
+    return row / np.copysign(np.linalg.norm(row), row[0])

@@ -45,6 +45,48 @@ class KeyShape(Section):
     fold: float = Field(0, ge=0, le=1)
 
 
+Limits = tuple[float, float]
+
+
+class Joint(Section):
+    """The end of a bone. Its limits are in degrees, for turns of that bone about the body's axes, z first."""
+
+    parent: str = "centre"
+    at: tuple[float, float, float]
+    radius_m: float = Field(default=0.0, ge=0)
+    x: Limits | None = None
+    y: Limits | None = None
+    z: Limits | None = None
+
+
+class Skeleton(Section):
+    joints: dict[str, Joint] = Field(min_length=2, max_length=40)
+    surface: list[tuple[str, str, str]] = Field(min_length=1, max_length=200)
+    table: list[str] = []  # the landmarks of a table whose columns are only numbered
+    poses: dict[str, dict[str, float]] = {}  # other shapes to start from, as angles such as left_wrist_z
+
+    @model_validator(mode="after")
+    def _is_a_tree(self) -> Self:
+        known = ["centre"]
+        for name, joint in self.joints.items():
+            if joint.parent not in known or name in known or name.startswith("right_"):
+                raise ValueError(f"joint '{name}' must be new, come after its parent, and be on the left or the middle")
+            if any(limits and limits[0] >= limits[1] for limits in (joint.x, joint.y, joint.z)):
+                raise ValueError(f"joint '{name}': limits are [least, most]")
+            known.append(name)
+        known += [twin(name) for name in known]
+        named = [*self.table, *(name for triangle in self.surface for name in triangle)]
+        if unknown := [
+            name for name in named + [key[:-2] for pose in self.poses.values() for key in pose] if name not in known
+        ]:
+            raise ValueError(f"there is no joint '{unknown[0]}'; {suggestion(unknown[0], known)}")
+        return self
+
+
+def twin(name: str) -> str:
+    return "right_" + name.removeprefix("left_") if name.startswith("left_") else name
+
+
 class Species(Section):
     format: int = SPECIES_FORMAT
     name: str
@@ -56,6 +98,7 @@ class Species(Section):
     wing: Wing
     landmarks: dict[str, Point]
     cycle: list[KeyShape] = Field(min_length=3, max_length=64)
+    skeleton: Skeleton | None = None  # for the articulated fit
 
     @model_validator(mode="after")
     def _has_wingtip(self) -> Self:
@@ -70,7 +113,7 @@ class Species(Section):
         for name, (x, y) in self.landmarks.items():
             points[name] = (x, y)
             if name.startswith("left_"):
-                points["right_" + name.removeprefix("left_")] = (x, -y)
+                points[twin(name)] = (x, -y)
         return points
 
     @property

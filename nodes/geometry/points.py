@@ -16,7 +16,7 @@ def _undistort_all(cameras: Array, seen: Array) -> None:
 
 
 @kernel
-def _triangulate_all(cameras: Array, seen: Array, gate_px: float) -> tuple[Array, Array]:
+def triangulate_all(cameras: Array, seen: Array, gate_px: float) -> tuple[Array, Array]:
     xyz, residual = np.zeros((len(seen), 3)), np.empty(len(seen))
     for n in range(len(seen)):
         residual[n] = triangulate_robustly(cameras, seen[n], gate_px, xyz[n])[0]
@@ -33,7 +33,7 @@ def undistorted(cameras: list[Camera], xy: Array) -> Array:
 
 def triangulated(cameras: list[Camera], xy: Array, gate_px: float = 1e9) -> tuple[Array, Array]:
     """Points (..., 3) and their residuals, leaving out views that disagree by more than the gate."""
-    xyz, residual = _triangulate_all(camera_table(cameras), undistorted(cameras, xy), float(gate_px))
+    xyz, residual = triangulate_all(camera_table(cameras), undistorted(cameras, xy), float(gate_px))
     return xyz.reshape(*xy.shape[:-2], 3), residual.reshape(xy.shape[:-2])
 
 

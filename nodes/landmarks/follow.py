@@ -1,5 +1,6 @@
 """One animal, found and followed by its model alone. It may sit still, or hover from the first frame."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from nodes.landmarks import crops
 from nodes.landmarks.marker import Marker
 from nodes.landmarks.node import landmarks_of
-from nodes.rows import DIRECTIONS, SEEN_2D, SETTLED_2D
+from nodes.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D
 from nodes.run import Run
 from stream.messages import Array, Background, Detections, Frame, Message, Paths2D
 from stream.node import Context, Node
@@ -42,7 +43,9 @@ class Follow(Node):
         from_frames = context.settings["from_frames"]
         self.inputs = ("frames",) if from_frames else ("detections",)
         self.outputs = ("landmarks2d", "paths2d", *("detections", "backgrounds") * from_frames)
-        self._spotter = Marker(context.run, context.camera).spotter
+        marker = Marker(context.run, context.camera)
+        self._spotter, self._count, self._sequence = marker.spotter, marker.count, marker.new_sequence()
+        self._waiting: deque[Message] = deque()
         self._names = self._spotter.description.landmarks
         self._build, self._centre, self._next_background_s = Build(self._names), np.full(2, np.nan), 0.0
         self._spotter.locate(np.zeros(Run.of(context.run).shapes[context.camera], np.uint8))
@@ -57,13 +60,27 @@ class Follow(Node):
         else:
             (left, top, side, _), found = message.boxes[0].tolist(), message
             points = self._mark(message.pixels.reshape(side, side), (left, top, side))
-        yield from self._publish(found, points)
+        if self._count == 1:
+            yield from self._publish(found, points[0], found.frame)
+            return
+        self._sequence.add(found.frame, np.zeros(2), points)
+        self._waiting.append(found)
+        while self._waiting[0].frame <= found.frame - LAG:
+            yield from self._settle()
+
+    def finish(self) -> Iterator[Message]:
+        while self._waiting:
+            yield from self._settle()
+
+    def _settle(self) -> Iterator[Message]:
+        oldest = self._waiting.popleft()
+        return self._publish(oldest, self._sequence.settle(oldest.frame).astype(np.float32), self._sequence.newest)
 
     def status(self) -> dict[str, Any]:
         return {"in_view": int(not np.isnan(self._centre[0]))}
 
     def _mark(self, crop: Array, square: crops.Square) -> Array:
-        return self._spotter.mark([crop], [square])[0, 0]
+        return self._spotter.mark([crop], [square], self._count)[0]
 
     def _find(self, frame: Frame) -> tuple[Detections, Array]:
         description = self._spotter.description
@@ -72,8 +89,8 @@ class Follow(Node):
             square = crops.square_around(self._centre, description.crop_px) if following else None
             left, top, side = square = square or self._spotter.locate(frame.pixels)
             points = self._mark(crop := crops.cut(frame.pixels, square), square)
-            own, lost = np.array([left, top]) + (side - 1) / 2, points[:, 2].mean() < PRESENT
-            step = crops.middle(points) - own
+            own, lost = np.array([left, top]) + (side - 1) / 2, points[0, :, 2].mean() < PRESENT
+            step = crops.middle(points[0]) - own
             centred = np.abs(step).max() < CENTRED * side or not description.locator_scale
             self._centre = own + step * (np.nan if lost else FOLLOWING if centred and following else 1.0)
             if last_try or (not following if lost else centred):
@@ -94,7 +111,7 @@ class Follow(Node):
         )
         return found, points
 
-    def _publish(self, found: Message, points: Array) -> Iterator[Message]:
+    def _publish(self, found: Message, points: Array, published_frame: int) -> Iterator[Message]:
         present = int(not points[:, 2].mean() < PRESENT)
         centre, wings = self._build.measure(points[:, :2])
         seen, settled = np.zeros(present, SEEN_2D), np.zeros(present, SETTLED_2D)
@@ -103,5 +120,8 @@ class Follow(Node):
             seen[0] = (0, 1, found.frame, 0.0, 0.0) if np.isnan(signal[0]) else (0, 1, found.frame, signal, 1.0)
             settled[0] = 0, 1, np.nan, np.nan, np.nan, centre, np.nan
         when: dict[str, Any] = {"frame": found.frame, "time_s": found.time_s, "camera": found.camera}
-        yield Paths2D(**when, published_frame=found.frame, seen=seen, settled=settled)
-        yield landmarks_of(found, found.frame, settled["track"], settled["xy"], self._names, points[None][:present])
+        unknown = np.full((present, DIRECTIONS), np.nan, np.float32)
+        yield Paths2D(**when, published_frame=published_frame, seen=seen, settled=settled)
+        yield landmarks_of(
+            found, published_frame, settled["track"], settled["xy"], self._names, points[None][:present], unknown
+        )

@@ -11,21 +11,18 @@ SWAP_COST = 0.25  # gates, times a view's confidence: what swapping its left and
 
 
 @kernel
-def gather_view(
-    cameras: Array, c: int, xyz: Array, xy: Array, landmarks: Array, confidence: Array, size_m: float, seen: Array
-) -> None:
-    """Fills `seen` (animals, cameras, landmarks, 3) with the landmarks of the 2D track at each animal's place."""
+def nearest_tracks(cameras: Array, c: int, xyz: Array, xy: Array, size_m: float) -> Array:
+    """The row of the 2D track at each animal's place in one view, or -1."""
+    rows = np.full(len(xyz), -1)
     for n in range(len(xyz)):
         column, row = project(cameras[c], xyz[n, 0], xyz[n, 1], xyz[n, 2])
         distance = np.sqrt(((xyz[n] - cameras[c].centre) ** 2).sum())
-        best, nearest = -1, (2 + 0.5 * size_m * cameras[c].focal_px / distance) ** 2
+        nearest = (2 + 0.5 * size_m * cameras[c].focal_px / distance) ** 2
         for j in range(len(xy)):
             apart = (xy[j, 0] - column) ** 2 + (xy[j, 1] - row) ** 2
             if apart < nearest:
-                best, nearest = j, apart
-        for k in range(landmarks.shape[1] if best >= 0 else 0):
-            seen[n, c, k, 0], seen[n, c, k, 1] = landmarks[best, k, 0], landmarks[best, k, 1]
-            seen[n, c, k, 2] = confidence[best, k]
+                rows[n], nearest = j, apart
+    return rows
 
 
 @leaf

@@ -7,8 +7,10 @@ import numpy as np
 
 from nodes.kernel import warming
 from nodes.landmarks import crops
+from nodes.landmarks.sequence import CANDIDATES, Sequence, best_path
 from nodes.landmarks.spotter import Spotter
 from nodes.pictures import paint
+from nodes.run import Run
 from stream.messages import Array, Detections
 
 ROOM = 2.3  # A crop is at least this many times its animal's reach.
@@ -18,18 +20,25 @@ class Marker:
     """It sees only what a recording of patches holds, so a replay gives the same landmarks."""
 
     def __init__(self, run: dict[str, Any], camera: str) -> None:
-        self.spotter = Spotter(Path(run["landmarks"]["models"][camera]["folder"]))
+        settings = Run.of(run).settings.landmarks
+        self.spotter = Spotter(Path(run["landmarks"]["models"][camera]["folder"]), settings.shape)
+        self.count = CANDIDATES if settings.sequence else 1
         self.description, self.background = self.spotter.description, np.zeros((1, 1), np.uint16)
         with warming("landmarks"):
             self.spotter.mark([np.zeros((8, 8), np.uint8)], [(0, 0, 8)])
+            if settings.sequence:
+                best_path(np.ones((1, 1, 1, 3)), np.zeros(1), 1.0)
+
+    def new_sequence(self) -> Sequence:
+        return Sequence(self.spotter.finder.joint, self.description.crop_px)
 
     def mark(self, found: Detections, rows: Array) -> Array:
-        """(rows, landmarks, 3) on some of the frame's bodies."""
+        """(rows, count, landmarks, 3) on some of the frame's bodies."""
         sides = np.fmax(ROOM * np.fmax.reduce(found.outline[rows], axis=1), self.description.crop_px)
         squares = [crops.square_around(xy, side) for xy, side in zip(found.xy[rows].tolist(), sides, strict=True)]
         starts = np.cumsum([0, *(found.boxes[:, 2] * found.boxes[:, 3])])
         cuts = [self._crop(found, square, starts, blob) for square, blob in zip(squares, found.blob[rows], strict=True)]
-        return self.spotter.mark(cuts, squares)[:, 0]
+        return self.spotter.mark(cuts, squares, self.count)
 
     def _crop(self, found: Detections, square: crops.Square, starts: Array, blob: int) -> Array:
         (left, top, side), own = square, slice(starts[blob], starts[blob + 1])

@@ -35,6 +35,11 @@ class Description(Section):
 
 
 class Finder(Protocol):
+    joint: bool  # whether a candidate is a whole pose, or only each landmark's next best place
+
+    def locate(self, small: Array) -> Array:
+        """The animal's middle in a whole picture, shrunk by `locator_scale` and standardized."""
+
     def find(self, crops: Array, count: int = 1, careful: bool = False) -> Array:
         """(n, count, landmarks, 3) from standardized crops: x, y and confidence of the best `count` candidates.
 
@@ -77,7 +82,10 @@ def read_description(folder: Path) -> Description:
     return validate(Description, content, str(path), MODEL_FORMAT)
 
 
-def load_finder(folder: Path, description: Description) -> Finder:
+def load_finder(folder: Path, description: Description, by_shape: bool) -> Finder:
     from nodes.landmarks.network import NetworkFinder
+    from nodes.landmarks.parts.finder import Parts, PartsFinder
 
+    if description.method == "parts":
+        return PartsFinder(Parts.load(folder), by_shape)
     return NetworkFinder(folder, description)

@@ -7,26 +7,13 @@ import numpy as np
 
 from nodes.kernel import kernel
 from nodes.landmarks.model import Description, mirror_order
+from nodes.models import open_session
 from stream.errors import InputError
 from stream.messages import Array
 
 NETWORK, LOCATOR = "network.onnx", "locator.onnx"
-GPUS = ("CUDAExecutionProvider", "ROCMExecutionProvider", "DmlExecutionProvider", "CoreMLExecutionProvider")
 REACH = 2  # cells about a peak, over which its place is averaged
 BATCH = 128
-
-
-def open_session(path: Path) -> Any:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1  # The graph is the parallelism.
-    options.log_severity_level = 4
-    providers = [name for name in GPUS if name in onnxruntime.get_available_providers()] + ["CPUExecutionProvider"]
-    try:
-        return onnxruntime.InferenceSession(path.read_bytes(), options, providers)
-    except Exception:  # onnxruntime's errors share no base class.
-        raise InputError(f"{path}: is missing or damaged; copy or train the model again") from None
 
 
 @kernel
@@ -63,11 +50,18 @@ def peaks(logits: Array, stride: float, count: int) -> Array:
 
 
 class NetworkFinder:
+    joint = False
+
     def __init__(self, folder: Path, description: Description) -> None:
         self._session, self._description = open_session(folder / NETWORK), description
+        self._locator: Any = description.locator_scale and open_session(folder / LOCATOR)
         self._mirror = mirror_order(description.landmarks)
         if self._session.get_outputs()[0].shape[1] != len(description.landmarks):
             raise InputError(f"{folder}: its network and its description differ in landmarks; train the model again")
+
+    def locate(self, small: Array) -> Array:
+        logits = self._locator.run(None, {"crops": small[None, None]})[0]
+        return peaks(logits, small.shape[1] / logits.shape[3], 1)[0, 0, 0, :2]
 
     def find(self, crops: Array, count: int = 1, careful: bool = False) -> Array:
         if self._description.method == "linear":  # It gives places alone, with no confidence.

@@ -9,7 +9,7 @@ import numpy as np
 from nodes.geometry.camera import camera_table
 from nodes.kernel import warming
 from nodes.landmarks.follow import Build
-from nodes.landmarks.lift import gather_view, lift
+from nodes.landmarks.lift import lift, nearest_tracks
 from nodes.landmarks.model import mirror_order, twins
 from nodes.rows import DIRECTIONS, SEEN_3D, SETTLED_3D
 from nodes.run import Run
@@ -22,6 +22,7 @@ from stream.messages import (
     Paths3D,
     Poses,
     Positions,
+    Sightings,
     Stamp,
     Timeout,
 )
@@ -43,11 +44,8 @@ class _Lift(Gate):
         self._reached, self._newest = dict.fromkeys(run.names, -1), -1
         self._ends = dict.fromkeys(run.names, FOR_EVER)
         with warming("lift"):
-            seen, none = self._nothing_seen(0), np.zeros((0, 0, 2), np.float32)
-            gather_view(
-                self._cameras, 0, np.zeros((0, 3)), np.zeros((0, 2)), none, np.zeros((0, 0), np.float32), 1.0, seen
-            )
-            self._lift(Message(), 0, np.zeros(0, np.int64), seen)
+            nearest_tracks(self._cameras, 0, np.zeros((0, 3)), np.zeros((0, 2)), 1.0)
+            self._lift(Message(), 0, np.zeros(0, np.int64), self._nothing_seen(0))
 
     def is_full(self, camera: str) -> bool:
         return len(self._views[camera]) >= WAITING_FRAMES
@@ -68,6 +66,10 @@ class _Lift(Gate):
             while views and views[0].frame <= frame:
                 if (view := views.popleft()).frame == frame:
                     yield index, view
+
+    def _sighted(self, marks: Landmarks3D, seen: Array, outline: Array) -> Iterator[Message]:
+        if self._run.settings.fit.enabled:
+            yield Sightings(frame=marks.frame, time_s=marks.time_s, track=marks.track, seen=seen, outline=outline)
 
     def _nothing_seen(self, animals: int) -> Array:
         return np.full((animals, len(self._views), len(self._names), 3), np.nan)
@@ -91,7 +93,10 @@ class _Lift(Gate):
 
 class LiftTracks(_Lift):
     inputs = ("poses", "landmarks2d", "timeouts")
-    outputs = ("landmarks3d",)
+    outputs = (
+        "landmarks3d",
+        "sightings",
+    )
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -105,7 +110,7 @@ class LiftTracks(_Lift):
         else:
             self._take(message)
         while self._poses and self._is_due(self._poses[0].frame):
-            yield self._release()
+            yield from self._release()
         if self.context.live and not self._poses:  # The 3D rows may have stopped.
             list(self._views_of(self._newest - round(10 * WAITING_S * self._run.fps)))
 
@@ -114,15 +119,21 @@ class LiftTracks(_Lift):
 
     def finish(self) -> Iterator[Message]:
         while self._poses:
-            yield self._release()
+            yield from self._release()
 
-    def _release(self) -> Landmarks3D:
+    def _release(self) -> Iterator[Message]:
         poses = self._poses.popleft()
-        seen = self._nothing_seen(len(poses.track))
+        seen, outline = (
+            self._nothing_seen(len(poses.track)),
+            np.full((len(poses.track), len(self._views), DIRECTIONS), np.nan),
+        )
         for index, view in self._views_of(poses.frame):
-            arrays = map(np.ascontiguousarray, (poses.xyz, view.xy, view.landmarks, view.confidence))
-            xyz, xy, landmarks, confidence = arrays
-            gather_view(self._cameras, index, xyz, xy, landmarks, confidence, self._run.species.size_m, seen)
+            rows = nearest_tracks(self._cameras, index, poses.xyz.copy(), view.xy.copy(), self._run.species.size_m)
+            seen[rows >= 0, index] = np.dstack([view.landmarks, view.confidence])[rows[rows >= 0]]
+            # An outline is in the picture's own pixels, which through a bending lens are not the fit's.
+            outline[rows >= 0, index] = (
+                view.outline[rows[rows >= 0]] if not any(self._cameras["lens"][index, 4:]) else np.nan
+            )
         marks = self._lift(poses, poses.published_frame, poses.track, seen)
         # A silhouette does not tell the near wing from the far one, but an upright animal's heading does.
         leftwards = np.nansum(marks.landmarks[:, self._lefts] - marks.landmarks[:, self._mirror[self._lefts]], axis=1)
@@ -130,14 +141,16 @@ class LiftTracks(_Lift):
         crossed &= np.hypot(*poses.velocity[:, :2].T) > FLYING * self._run.species.speed_m_s.typical
         for values in (marks.landmarks, marks.views, marks.residual_px):
             values[crossed] = values[crossed][:, self._mirror]
-        return marks
+        seen[crossed] = seen[crossed][:, :, self._mirror]
+        yield marks
+        yield from self._sighted(marks, seen, outline)
 
 
 class LiftOne(_Lift):
     """In the place of the 3D tracker, for one animal that its model follows."""
 
     inputs = ("landmarks2d", "timeouts", "stamps")
-    outputs = ("landmarks3d", "positions", "paths3d")
+    outputs = ("landmarks3d", "sightings", "positions", "paths3d")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -164,9 +177,9 @@ class LiftOne(_Lift):
                 seen[0, index, :, :2], seen[0, index, :, 2] = view.landmarks[0], view.confidence[0]
             if (first := views[0][1]).frame > self._released:
                 self._released = first.frame
-                yield from self._publish(
-                    self._lift(first, first.published_frame, np.ones(1, np.int64), seen), len(views)
-                )
+                marks = self._lift(first, first.published_frame, np.ones(1, np.int64), seen)
+                yield from self._publish(marks, len(views))
+                yield from self._sighted(marks, seen, np.full((1, len(self._views), DIRECTIONS), np.nan))
 
     def _publish(self, marks: Landmarks3D, cameras: int) -> Iterator[Message]:
         centre, wings = self._build.measure(marks.landmarks[0])

@@ -6,27 +6,22 @@ import numpy as np
 
 from nodes.landmarks import crops
 from nodes.landmarks.model import load_finder, read_description
-from nodes.landmarks.network import LOCATOR, open_session, peaks
 from stream.messages import Array
 
 LOCATOR_STRIDE = 16  # Its pictures' sides are multiples of this.
 
 
 class Spotter:
-    def __init__(self, folder: Path) -> None:
-        self.description = description = read_description(folder)
-        self.finder = load_finder(folder, description)
-        has_network = description.locator_scale and description.method != "parts"
-        self._locator = open_session(folder / LOCATOR) if has_network else None
+    def __init__(self, folder: Path, by_shape: bool = True) -> None:
+        self.description = read_description(folder)
+        self.finder = load_finder(folder, self.description, by_shape)
 
     def locate(self, picture: Array) -> crops.Square:
         """The square that holds the animal. For a model of crops, that is the whole picture."""
-        if not (scale := self.description.locator_scale) or not self._locator:
+        if not (scale := self.description.locator_scale):
             return crops.whole_square(picture.shape)
         height, width = (max(round(side * scale / LOCATOR_STRIDE), 1) * LOCATOR_STRIDE for side in picture.shape)
-        small = crops.standardized(crops.shrink(picture, width, height))
-        logits = self._locator.run(None, {"crops": small[None, None]})[0]
-        place = peaks(logits, width / logits.shape[3], 1)[0, 0, 0, :2]
+        place = self.finder.locate(crops.standardized(crops.shrink(picture, width, height)))
         centre = (place + 0.5) * picture.shape[::-1] / (width, height) - 0.5
         return crops.square_around(centre, self.description.crop_px)
 

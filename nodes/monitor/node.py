@@ -14,7 +14,7 @@ from stream.errors import InputError
 from stream.node import Context, Device, Services
 
 SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
-DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d")
+DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d", "fits")
 CONTROLS = ("note", "record", "change")
 
 
@@ -25,6 +25,11 @@ class Monitor(Device):
         super().__init__(context, services)
         self._run = run = Run.of(context.run)
         self._figures, self._stage = Figures(run), Stage(run)
+        self._surface: dict[str, Any] = {}
+        if run.settings.fit.enabled:
+            from nodes.body.skeleton import Body  # It would bring numba into every monitor.
+
+            self._surface = {"points": len((body := Body(run.species)).names), "triangles": body.triangles.tolist()}
         self._lock = threading.Lock()  # between the graph's thread and the server's
         self._counted = "" if len(run.calibration) > 1 else run.names[0]  # whose rows are the animals in view
         self._next_sample_s, self._watched = 0.0, bool(context.restarts)
@@ -99,6 +104,7 @@ class Monitor(Device):
             "species": run.species.name,
             "span_m": run.species.span_m,
             "landmarks": list(run.species.landmark_points),
+            "surface": self._surface,
             "replay": self.context.run.get("replay", {}).get("level"),
             "started": self.context.run["started_utc"],
         }

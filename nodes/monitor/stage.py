@@ -13,6 +13,7 @@ from stream.messages import Array, Preview
 
 KEPT_FRAMES = 192
 POSES_A_SECOND = 66.0  # sent to the page, whose screen shows no more
+FITS_SHOWN_S = 0.1
 JPEG_QUALITY = 75
 CROP_PX = 64
 MIN_SPECTRUM_FRAMES = 16
@@ -34,6 +35,7 @@ class Stage:
         self._run, self._cameras = run, dict(zip(run.names, run.calibration, strict=False))
         self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
         self._marks = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in self._rows}
+        self._fits: deque[Packet] = deque(maxlen=KEPT_FRAMES)
         self._previews = {camera: deque[Preview](maxlen=4) for camera in run.names}
         self._stretches = {camera: Stretch() for camera in run.names}
         self._drawn: dict[tuple[str, bool], dict[str, Any]] = {}
@@ -43,6 +45,8 @@ class Stage:
         if isinstance(preview := packet.topic.name == "previews" and packet.message, Preview):
             self._previews[packet.camera].append(preview)
             self._has_pictures = True
+        elif packet.topic.name == "fits":
+            self._fits.append(packet)
         else:
             (self._marks if packet.topic.name.startswith("landmarks") else self._rows)[packet.camera].append(packet)
 
@@ -56,6 +60,7 @@ class Stage:
         return [
             {"frame": poses.frame, "track": poses.track.tolist(), "xyz": poses.xyz, "landmarks": poses.landmarks}
             | self._marked("", poses.frame)
+            | self._fitted(poses.frame)
             for poses in map(self._decoded, packets)
         ]
 
@@ -91,6 +96,12 @@ class Stage:
         if marks and camera:
             return {"marks": marks.landmarks[~(marks.confidence < self._run.settings.landmarks.min_confidence)]}
         return {"marks": marks.landmarks} if marks else {}
+
+    def _fitted(self, frame: int) -> dict[str, Any]:
+        """The latest fits, as not every frame may have one."""
+        fits: Any = next((packet.message for packet in reversed(self._fits) if packet.frame <= frame), None)
+        recent = fits and frame - fits.frame < FITS_SHOWN_S * self._run.fps
+        return {"fitted": fits.track.tolist(), "surfaces": fits.points} if recent else {}
 
     def _newest(self, camera: str) -> int:
         """The last frame of which everything has come, leaving out a stream that has fallen far behind."""

@@ -17,11 +17,11 @@ ROWS = ("track", "slot", "xy", "area", "clarity", "flap", "outline")
 class Synchronize(Gate):
     """A camera is waited for until it has moved past the frame, or a `Timeout` says not to."""
 
-    inputs = ("views", "timeouts")
     outputs = ("sets",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        self.inputs = (context.settings.get("input", "views"), "timeouts")
         names = [camera["name"] for camera in context.run["cameras"]]
         self._queues = {name: deque[View]() for name in names}
         self._excused = {name: deque[tuple[int, int]]() for name in names}
@@ -91,13 +91,12 @@ class Synchronize(Gate):
 class Patience(Device):
     """The clock beside a live synchronizer. It says when a camera has been waited for long enough."""
 
-    inputs = ("views",)
     outputs = ("timeouts",)
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
         run = Run.of(context.run)
-        self._fps = run.fps
+        self._fps, self.inputs = run.fps, (context.settings.get("input", "views"),)
         self._timeout_ns = round(1e9 * max(run.settings.acquire.timeout_s, 3 / run.fps))
         self._reached = dict.fromkeys(run.names, -1)  # delivered, or given up on
         self._heard_ns = dict.fromkeys(run.names, 0)

@@ -34,8 +34,8 @@ class _Wingbeat(Node):
 
 
 class Wingbeat2D(_Wingbeat):
-    inputs = ("paths2d", "shed")
-    outputs = ("tracks2d",)
+    inputs: tuple[str, ...] = ("paths2d", "shed")
+    outputs: tuple[str, ...] = ("tracks2d",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, 2, SEEN_2D, SETTLED_2D)

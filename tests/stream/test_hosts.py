@@ -23,7 +23,8 @@ for key in (None, Path("strangers/stranger.key")):
         socket.linger = 0
         own = key and Key(key, Key.read(key).secret, Key.read(Path("keys/guest.key")).hub)
         own.connect(socket, f"10.77.0.1:{port}") if own else socket.connect(f"tcp://10.77.0.1:{port}")
-        socket.subscribe(b"") if kind == zmq.SUB else socket.send(stream.codec.pack({"command": "note", "text": "let in"}))
+        note = stream.codec.pack({"command": "note", "text": "let in"})
+        socket.subscribe(b"") if kind == zmq.SUB else socket.send(note)
         assert not socket.poll(300)
 print(next(stream.subscribe("poses", address="10.77.0.1:8700", key="keys/guest.key")).frame)
 """

@@ -91,11 +91,13 @@ def _connect(scheduler: str | None) -> Any:
     local: dict[str, Any] = {
         "processes": False,
         "n_workers": 1,
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
         "silence_logs": logging.ERROR,
     }
     try:
-        client = Client(scheduler, timeout=15) if scheduler else Client(**local, host="127.0.0.1", memory_limit=0)
+        client = Client(scheduler, timeout=15) if scheduler else Client(**local, memory_limit=0)
     except (OSError, ValueError) as error:
         raise InputError(
             f"--scheduler {scheduler}: does not answer ({error}); give the address that it printed"
@@ -155,7 +157,7 @@ def _write_table(rows: list[dict[str, Any]], out: Path) -> None:
     }
     rows += [{"input": r["input"], "folder": name, "status": "kept", **r["row"]} for name, r in receipts.items() if r]
     columns = [*dict.fromkeys([*FIRST_COLUMNS, *(key for row in rows for key in row if key != "problem")]), "problem"]
-    cells = [columns, *([row.get(key) for key in columns] for row in rows)]
+    cells: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     lines = (
         ",".join(text_cell(c) if isinstance(c, str) else "" if c is None else str(c) for c in row) + "\n"
         for row in cells

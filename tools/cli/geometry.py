@@ -55,3 +55,31 @@ def triangulate(
     from tools.triangulate import triangulate
 
     print(*triangulate(*points_and_cameras(xypts, calibration, pixels, lens), method is Method.robust, to), sep="\n")
+
+
+@app.command()
+def fit(
+    xypts: Xypts,
+    calibration: Cameras,
+    species: Annotated[str, Option(metavar="NAME|FILE")],
+    to: Annotated[Path, Option(metavar="FILE")],
+    pixels: Pixels = None,
+    lens: Lens = None,
+    camera: Annotated[
+        list[int] | None, Option(min=1, help="Use only this camera, counted from 1; may be repeated.")
+    ] = None,
+    masks: Annotated[list[Path] | None, Option(help="Footage of the animal's masks, once for each camera.")] = None,
+    prior: Annotated[Path | None, Option(metavar="FOLDER", help="A prior that was saved before.")] = None,
+    save_prior: Annotated[Path | None, Option(metavar="FOLDER", help="Learn a prior from this fit.")] = None,
+) -> None:
+    """Fit a species' skeleton to digitized points, from many views or from one."""
+    from nodes.body.skeleton import Body
+    from nodes.body.species import load_species
+    from tools.fit import chosen_views, fit_table
+    from tools.points import points_and_cameras
+
+    points, cameras = chosen_views(*points_and_cameras(xypts, calibration, pixels, lens), camera or [])
+    for line in fit_table(
+        xypts, points, cameras, Body(load_species(species)), pixels, masks or [], prior, save_prior, to
+    ):
+        print(line)

@@ -14,6 +14,7 @@ app = typer.Typer()
 
 class Method(StrEnum):
     cnn = "cnn"
+    parts = "parts"
     linear = "linear"
 
 

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from nodes.body.skeleton import Body
 from nodes.body.species import Species
 from nodes.body.surface import landmark_surface
 from stream.errors import InputError
 from stream.messages import Array
 from stream.recording.reader import Recording
-from tools.export.rows import world_landmarks, world_names
+from tools.export.rows import is_fitted, world_landmarks, world_names
 from tools.sheets import appearing_whole
 
 PART_ROWS = 250_000  # after which the next file begins, so that viewers can open it and memory stays small
@@ -100,14 +101,20 @@ class Document:
 
 def export_gltf(recording: Recording, folder: Path) -> Iterator[Path]:
     """Times count from each file's start, which its name and its asset's extras give."""
-    names, rest, triangles = landmark_surface(Species.model_validate(recording.run["species"]), world_names(recording))
+    species = Species.model_validate(recording.run["species"])
+    if is_fitted(recording):
+        names, rest, triangles = (body := Body(species)).names, body.rest, body.triangles
+        stream = ((fits, fits.points) for fits in recording.messages("fits"))
+    else:
+        names, rest, triangles = landmark_surface(species, world_names(recording))
+        stream = ((m, np.concatenate([m.xyz[:, None], points], axis=1)) for m, points, _ in world_landmarks(recording))
     animals: dict[int, Frames] = defaultdict(list)
-    start_s, rows, stream = 0.0, 0, world_landmarks(recording)
+    start_s, rows = 0.0, 0
     if (head := next(stream, None)) is None:
         raise InputError(f"{recording.folder}: holds no 3D poses; they need two or more calibrated cameras")
     while head:
-        (poses, points, _), head = head, next(stream, None)
-        for track, own in zip(poses.track.tolist(), np.concatenate([poses.xyz[:, None], points], axis=1), strict=True):
+        (poses, points), head = head, next(stream, None)
+        for track, own in zip(poses.track.tolist(), points, strict=True):
             animals[track].append((poses.time_s - start_s, own))
         rows += len(poses.track)
         if animals and (head is None or rows >= PART_ROWS):

@@ -27,6 +27,10 @@ def model_names(recording: Recording) -> list[str]:
     return models["names"] if models and models["mode"] != "evidence" else []
 
 
+def is_fitted(recording: Recording) -> bool:
+    return recording.run["rig"].get("fit", {}).get("enabled", False)
+
+
 def world_names(recording: Recording) -> list[str]:
     return list(
         dict.fromkeys([*Species.model_validate(recording.run["species"]).landmark_points, *model_names(recording)])

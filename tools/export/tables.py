@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from nodes.body.skeleton import Body
+from nodes.body.species import Species
 from stream.errors import InputError
 from stream.messages import Array, Message
 from stream.recording.reader import Recording
-from tools.export.rows import model_names, picture_landmarks, world_landmarks, world_names
+from tools.export.rows import is_fitted, model_names, picture_landmarks, world_landmarks, world_names
 from tools.sheets import appearing_whole, text_cell, write_whole
 from tools.summary import summarize
 
@@ -50,11 +52,26 @@ def _tracks_2d(recording: Recording) -> Sheet:
         ("wingbeat_confidence", 2),
     ]
     columns += [("published_frame", None), *_each(model_names(recording), x=2, y=2, likelihood=3)]
+    by_shapes = recording.run["rig"]["wingbeat"].get("method") == "shapes"
+    columns += [("stroke", 0)] * by_shapes
 
     def blocks() -> Iterator[Block]:
         for m, points in picture_landmarks(recording):
             published = np.full(len(m.track), m.published_frame)
-            yield m, m.camera, [m.track, m.xy, m.area, m.wingbeat_hz, m.wingbeat_confidence, published, _flat(points)]
+            yield (
+                m,
+                m.camera,
+                [
+                    m.track,
+                    m.xy,
+                    m.area,
+                    m.wingbeat_hz,
+                    m.wingbeat_confidence,
+                    published,
+                    _flat(points),
+                    *[m.stroke] * by_shapes,
+                ],
+            )
 
     return Sheet("camera", columns, blocks())
 
@@ -80,6 +97,16 @@ def _tracks_3d(recording: Recording) -> Sheet:
             yield m, "", [*first, m.wrist_deg, _flat(points), *rest]
 
     return Sheet("", columns + _each(model_names(recording), views=None, residual_px=2), blocks())
+
+
+def _fits(recording: Recording) -> Sheet:
+    body = Body(Species.model_validate(recording.run["species"]))
+    columns = [("track", None), *_named("qw qx qy qz", 5), *_each(body.names, x=5, y=5, z=5)]
+    columns += [*_each(body.angle_names, deg=1), *_each(body.bone_names, length_m=5)]
+    blocks = (
+        (m, "", [m.track, m.quaternion, _flat(m.points), m.angles_deg, m.lengths_m]) for m in recording.messages("fits")
+    )
+    return Sheet("", columns, blocks)
 
 
 def _crossings(recording: Recording) -> Sheet:
@@ -141,6 +168,7 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
 
 def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list[Path]:
     sheets = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings}
+    sheets |= {"fits": _fits} if is_fitted(recording) else {}
     for name, sheet in sheets.items():
         (_write_csv if kind == "csv" else _write_parquet)(sheet(recording), folder / f"{name}.{kind}")
     write_whole(folder / "summary.json", [json.dumps(summarize(recording), indent=1), "\n"])

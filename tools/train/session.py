@@ -16,11 +16,11 @@ from nodes.landmarks.network import LOCATOR, NETWORK
 from nodes.landmarks.spotter import Spotter
 from stream.errors import InputError
 from stream.messages import Array
-from tools.train import samples
+from tools.train import parts, samples
 from tools.train.labels import Labels, read_labels, table_lines
 from tools.wording import plain, progress
 
-INPUT_PX, WIDTH = {"cnn": 80, "linear": 128}, 16
+INPUT_PX, WIDTH = {"cnn": 80, "linear": 128, "parts": 80}, 16
 HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4
 STEPS_A_LABEL, STEPS = 5, (2000, 6000)
 WORST = 12
@@ -48,7 +48,8 @@ def write_model(folder: Path, work: Callable[[Path], Description]) -> Descriptio
 
 
 def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -> Iterator[str]:
-    require_torch(*["safetensors", "huggingface_hub"] * (method == "linear"))
+    if method != "parts":
+        require_torch(*["safetensors", "huggingface_hub"] * (method == "linear"))
     labels = read_labels(path)
     if len(labels.images) < MIN_IMAGES:
         raise InputError(f"{path}: labels only {len(labels.images)} images; label about 100, and at least {MIN_IMAGES}")
@@ -76,6 +77,10 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
 
 
 def _learn(labels: Labels, description: Description, held_out: Array, steps: int | None, seed: int, to: Path) -> None:
+    if description.method == "parts":
+        frames = samples.locator_samples(labels, description) if description.locator_scale else None
+        parts.learn(samples.crop_samples(labels, description), frames, held_out, seed, to)
+        return
     from tools.train import learning, linear
 
     steps = steps or int(np.clip(STEPS_A_LABEL * len(labels.images), *STEPS))

@@ -15,7 +15,7 @@ export class Scene {
     const gaze = mix(rig.cameras[0].corners[0], rig.cameras[0].corners[2], 0.5);
     this.home = rig.cameras.reduce((sum, camera, i) => mix(sum, camera.centre, 1 / (i + 1)), [0, 0, 0]);
     Object.assign(this, { yaw: Math.atan2(-gaze[1], -gaze[0]) - 0.55, pitch: 0.3, zoom: 1, frame: -1, seen: 0 });
-    Object.assign(this, { target: this.home, spread: 15 * rig.span_m });
+    Object.assign(this, { target: this.home, spread: 2 * rig.span_m });
     this.listen();
     this.animate();
   }
@@ -50,7 +50,7 @@ export class Scene {
   projector(width, height) {
     const [cy, sy, cp, sp] = [Math.cos(this.yaw), Math.sin(this.yaw), Math.cos(this.pitch), Math.sin(this.pitch)];
     const [back, right, up] = [[cy * cp, sy * cp, sp], [-sy, cy, 0], [-cy * sp, -sy * sp, cp]];
-    const distance = Math.max(4.2 * this.spread, 6 * this.rig.span_m) / this.zoom;
+    const distance = Math.max(4.2 * this.spread, 2.5 * this.rig.span_m) / this.zoom;
     return (xyz) => {
       const offset = xyz.map((value, i) => value - this.target[i]);
       const depth = distance - dot(offset, back);
@@ -73,7 +73,9 @@ export class Scene {
       const [x, y] = project(this.trails.get(track).at(-1));
       this.marks.push({ track, x, y });
       stroke(this.trails.get(track), colour(track, chosen ? 0.9 : 0.3));
-      this.drawAnimal(pen, project, i, chosen ? "#fff" : colour(track, 0.85));
+      const fitted = this.poses.fitted?.indexOf(track) ?? -1;
+      if (fitted >= 0) this.drawSurface(pen, project, fitted, chosen ? "#fff8" : colour(track, 0.45));
+      else this.drawAnimal(pen, project, i, chosen ? "#fff" : colour(track, 0.85));
     });
     dots(pen, this.poses?.marks, 3, project);
     this.drawPlan(pen, width);
@@ -110,6 +112,17 @@ export class Scene {
       far.forEach((corner, i) => stroke([centre, corner, far[(i + 1) % 4]], "#8cc4ff"));
       stroke(ticks.map((_, i) => mix(centre, this.target, i / 9)), "#8cc4ff26");
       pen.fillText(name, ...project(centre).slice(0, 2).map((value) => value + 8));
+    }
+  }
+
+  drawSurface(pen, project, row, style) {
+    const { points, triangles } = this.rig.surface;
+    const place = (k) => project([...this.poses.surfaces.subarray(3 * (row * points + k), 3 * (row * points + k) + 3)]);
+    pen.fillStyle = pen.strokeStyle = style;
+    for (const triangle of triangles) {
+      path(pen, [...triangle, triangle[0]].map(place));
+      pen.fill();
+      pen.stroke();
     }
   }
 

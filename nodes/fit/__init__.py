@@ -1,0 +1,1 @@
+"""Fits a species' skeleton to landmarks and silhouettes."""

@@ -1,0 +1,86 @@
+"""What is usual for a species' joint angles and build: a broad Gaussian from its limits, or one learnt from fits."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nodes.body.skeleton import ANGLES, Body
+from stream.errors import InputError
+from stream.messages import Array
+from stream.text import read_text
+
+PRIOR_FORMAT = 1
+DESCRIPTION, REGRESSOR = "prior.json", "regressor.onnx"
+SYMMETRY = 0.85  # the correlation of an angle with its twin
+SCALE_SIGMA, BONE_SIGMA = 0.3, 0.2  # of their logarithms
+KEPT_BROAD = 0.04  # of the broad covariance, added to a learnt one, as no flight shows every pose
+LEARNT_SHAPE_SIGMA = 0.05  # between animals of one species
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Over the state from its angles on. `tilt` is the mean and deviation of the body's roll and pitch."""
+
+    mean: Array
+    covariance: Array
+    tilt: Array
+    regressor: Path | None = None
+
+    @classmethod
+    def broad(cls, body: Body) -> "Prior":
+        low, high = body.tree.limits[ANGLES : body.tree.scale].T
+        sigma = np.concatenate([(high - low) / 4, [SCALE_SIGMA], np.full(len(body.bone_names), BONE_SIGMA)])
+        correlation = np.eye(len(sigma))
+        for left, right in body.twins:
+            correlation[left, right] = correlation[right, left] = SYMMETRY
+        return cls(
+            np.pad((low + high) / 4, (0, len(sigma) - len(low))),
+            correlation * np.outer(sigma, sigma),
+            np.array([[0, 0], [0.4, 0.5]]),
+        )
+
+    @classmethod
+    def learn(cls, body: Body, states: Array, rotations: Array) -> "Prior":
+        """Each pose counts with its mirror image."""
+        angles, broad = states[:, ANGLES : body.tree.scale], cls.broad(body)
+        mirrored = angles * [1 if name.endswith("_y") else -1 for name in body.angle_names]
+        for left, right in body.twins:
+            mirrored[:, [left, right]] = angles[:, [right, left]]
+        both, count = np.vstack([angles, mirrored]), angles.shape[1]
+        covariance = np.diag(np.full(len(broad.mean), LEARNT_SHAPE_SIGMA**2))
+        covariance[:count, :count] = np.cov(both, rowvar=False) + KEPT_BROAD * broad.covariance[:count, :count]
+        roll, pitch = np.arctan2(rotations[:, 2, 1], rotations[:, 2, 2]), -np.arcsin(rotations[:, 2, 0].clip(-1, 1))
+        tilt = np.array([[0, pitch.mean()], [np.sqrt(np.mean(roll**2)) + 0.2, pitch.std() + 0.2]])
+        return cls(np.concatenate([both.mean(axis=0), states[:, body.tree.scale :].mean(axis=0)]), covariance, tilt)
+
+    def text(self, body: Body, landmarks: list[str]) -> str:
+        names = {"angles": body.angle_names, "bones": body.bone_names, "landmarks": landmarks}
+        numbers = {name: getattr(self, name).tolist() for name in ("mean", "covariance", "tilt")}
+        return json.dumps({"format": PRIOR_FORMAT, "species": body.species.name, **names, **numbers}) + "\n"
+
+
+def read_prior(folder: Path) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(read_text(folder / DESCRIPTION)))
+        if content["format"] > PRIOR_FORMAT:
+            raise InputError(
+                f"{folder}: format {content['format']} is newer than this release reads; upgrade Wingstream"
+            )
+        size = len(content["angles"]) + 1 + len(content["bones"])
+        np.linalg.cholesky(np.reshape(content["covariance"], (size, size)))
+        np.reshape([*content["mean"], *np.ravel(content["tilt"])], size + 4), content["landmarks"], content["species"]
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{folder / DESCRIPTION}: is damaged; save the prior again") from None
+    return content
+
+
+def prior_of(content: dict[str, Any], body: Body, landmarks: list[str], folder: Path | None = None) -> Prior:
+    """Its regressor serves only the landmarks that it was trained on."""
+    if (content["angles"], content["bones"]) != (body.angle_names, body.bone_names):
+        raise InputError(f"the prior is for the skeleton of {content['species']}; learn one for {body.species.name}")
+    usable = folder and content["landmarks"] == landmarks and (folder / REGRESSOR).exists()
+    mean, covariance, tilt = (np.array(content[name]) for name in ("mean", "covariance", "tilt"))
+    return Prior(mean, covariance, tilt, folder / REGRESSOR if folder and usable else None)

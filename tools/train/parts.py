@@ -1,0 +1,246 @@
+"""Trains the part model: whitened-HOG templates, a tree, discovered parts, and a prior on shape. It needs no torch."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+from nodes.landmarks import crops
+from nodes.landmarks.parts import features, shape
+from nodes.landmarks.parts.finder import ARRAYS, Parts
+from stream.messages import Array
+from tools.train.samples import Samples
+from tools.wording import progress
+
+VIEWS = (800, 2800)  # the least and most variations of the labelled crops
+TURNS, TILTS = 24, np.radians([-15, 0, 15])  # at which a crop is tried: for animals of any heading, and for others
+CLUSTERS = {True: 4, False: 14}  # of poses, likewise
+PATCHES_A_VIEW, DISCOVERED, VOTERS = 14, 96, 24
+SHRINKAGE = 0.15  # of the features' mean variance, added before whitening
+TEMPER = 0.35  # Parts overlap, so their evidence is not independent.
+SHAPE_WEIGHTS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
+JUDGED = 160  # crops on which the shape's weight is chosen
+
+
+class Whitener:
+    """Linear discriminant analysis against one model of the background, which makes a template from a mean."""
+
+    def __init__(self, background: Array) -> None:
+        self._mean = background.mean(axis=0)
+        variances, axes = np.linalg.eigh(np.cov(background, rowvar=False))
+        self._matrix = (axes / np.sqrt(variances + SHRINKAGE * variances.mean())).astype(np.float32)
+
+    def whitened(self, windows: Array) -> Array:
+        return (windows - self._mean) @ self._matrix
+
+    def template(self, windows: Array) -> Array:
+        """Its response to the background has mean 0 and deviation about 1."""
+        way = self.whitened(windows).mean(axis=0)
+        weights = self._matrix @ way / (np.linalg.norm(way) + 1e-9)
+        return np.append(weights, -weights @ self._mean)
+
+
+def _clustered(values: Array, count: int, random: np.random.Generator) -> Array:
+    with warnings.catch_warnings(action="ignore"):  # An empty cluster is dropped.
+        labels = kmeans2(values, min(count, len(values)), 12, minit="points", seed=random)[1]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _headings(points: Array) -> Array:
+    """The angle by which each labelled pose is turned from their mean."""
+    shapes = points[..., 0] + 1j * points[..., 1]
+    shapes = np.nan_to_num(shapes - np.nanmean(shapes, axis=1, keepdims=True))
+    mean = shapes[np.count_nonzero(shapes, axis=1).argmax()]
+    for _ in range(3):
+        angles = np.angle(shapes @ mean.conj())
+        mean = (shapes * np.exp(-1j * angles)[:, None]).mean(axis=0)
+    return angles
+
+
+def _views(samples: Samples, taught: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """Varied crops, turned to one heading as nearly as the search will, and their landmarks in cells."""
+    chosen = np.resize(random.permutation(taught), int(np.clip(2 * len(taught), *VIEWS)))
+    flips = np.where((random.random(len(chosen)) < 0.5) & bool(samples.mirror), -1, 1)
+    points = samples.points[chosen]
+    points[flips < 0] = points[flips < 0][:, samples.mirror or slice(None)] * (-1, 1)
+    angles = _headings(points) * samples.any_heading + random.uniform(-1, 1, len(chosen)) * np.pi / TURNS
+    views = []
+    for n, flip, angle in zip(chosen, flips, angles, strict=True):
+        matrix = features.turning(1, angle)[:, :2] * (flip, 1) * np.exp(random.uniform(-0.07, 0.07))
+        views.append(
+            samples.turned(n, matrix, samples.centres[n] + random.uniform(-0.5, 0.5, 2) * samples.shift * samples.side)
+        )
+    return np.array([crops.standardized(crop) for crop, _ in views]), features.to_cells(np.array([p for _, p in views]))
+
+
+def _at(grid: Array, cells: Array) -> Array:
+    x, y = np.clip(np.rint(np.nan_to_num(cells)), 0, np.array(grid.shape[1::-1]) - 1).astype(int).T
+    return grid[y, x]
+
+
+def _tree(cells: Array) -> tuple[Array, Array]:
+    """Neighbours are the landmarks that lie nearest, and the root is the most central."""
+    apart = (
+        np.ma.masked_invalid(np.linalg.norm(cells[:, None] - cells[:, :, None], axis=3)).mean(axis=0).filled(1e3) + 1e-3
+    )
+    order, parents = breadth_first_order(minimum_spanning_tree(apart), apart.sum(axis=1).argmin(), directed=False)
+    return order.astype(np.int64), np.array([-1, *(list(order).index(parents[k]) for k in order[1:])])
+
+
+def _mixture(
+    cells: Array, own: Array, parents: Array, count: int, white: Whitener, random: np.random.Generator
+) -> list[Array]:
+    """Templates, offsets and stiffness for each cluster of poses."""
+    centred = cells - np.nanmean(cells, axis=1, keepdims=True)
+    filled = np.where(np.isnan(centred), np.nanmean(centred, axis=0), centred)
+    labels, known = _clustered(filled.reshape(len(cells), -1), count, random), np.isfinite(cells[..., 0])
+    placed = filled + np.nanmean(cells, axis=1, keepdims=True)
+    limbs, clusters = placed - np.where(parents[:, None] < 0, 0, placed[:, parents]), []
+    for members in (labels == label for label in np.unique(labels)):
+        taught = [known[:, k] & (members | ((known[:, k] & members).sum() < 5)) for k in range(len(parents))]
+        templates = [white.template(own[chosen, k]) for k, chosen in enumerate(taught)]
+        clusters.append((templates, limbs[members].mean(axis=0), 0.5 / (limbs[members].var(axis=0) + 0.3)))
+    return [np.array(part) for part in zip(*clusters, strict=True)]
+
+
+def _discover(
+    patches: Array, towards: Array, white: Whitener, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Clusters patches by look and rough place. Each landmark keeps the clusters that agree best on where it is."""
+    looks = white.whitened(patches)
+    looks = looks @ np.linalg.eigh(looks.T @ looks)[1][:, -32:]
+    places = np.nanmean(towards, axis=1)
+    labels = _clustered(np.hstack([looks / looks.std() / np.sqrt(32), 2 * places / places.std()]), DISCOVERED, random)
+    groups = [members for label in np.unique(labels) if (members := labels == label).sum() >= 10]
+    offsets = np.ma.masked_invalid(towards)
+    means = np.array([offsets[members].mean(axis=0).filled(0) for members in groups])
+    disagreement = np.array([offsets[members].std(axis=0).sum(axis=1).filled(np.inf) for members in groups])
+    voters = np.argsort(disagreement.T, axis=1)[:, :VOTERS]
+    shifts = np.rint(means[voters, np.arange(len(voters))[:, None]]).astype(np.int64)
+    useful, voters = np.unique(voters, return_inverse=True)
+    return np.array([white.template(patches[groups[n]]) for n in useful]), voters.reshape(shifts.shape[:2]), shifts
+
+
+def _weigh(parts: Parts, pictures: Array, cells: Array, random: np.random.Generator) -> Array:
+    """Logistic regression for each part, on its own template and its votes: its true cell against others."""
+    rows, side = [], pictures.shape[1] // features.CELL_PX
+    for picture, own in zip(progress(pictures[:700], "Weighing votes"), cells, strict=False):
+        turned = np.ascontiguousarray(
+            np.rot90(picture, int(random.integers(1, 4)) if len(parts.angles) == TURNS else 0)
+        )
+        upright, wrong = (
+            np.concatenate([a.max(axis=0)[:, None], b], axis=1) for a, b in map(parts.evidence, (picture, turned))
+        )
+        row = []
+        for k, place in enumerate(own):
+            near = place + random.choice([-1, 1], (6, 2)) * random.uniform(0.8, 4, (6, 2))
+            hard = np.array(np.unravel_index(np.argsort(-wrong[k].sum(axis=0).ravel())[:40:10], (side, side))[::-1]).T
+            others = np.vstack([random.uniform(0, side, (6, 2)), hard if len(parts.angles) == TURNS else near[:4]])
+            row.append(
+                np.vstack(
+                    [
+                        _at(upright[k].transpose(1, 2, 0), np.vstack([place, near])),
+                        _at(wrong[k].transpose(1, 2, 0), others),
+                    ]
+                )
+            )
+        rows.append(row)
+    table, weights = np.pad(np.array(rows, float), ((0, 0),) * 3 + ((0, 1),), constant_values=1), []
+    for k in range(table.shape[1]):
+        own = table[np.isfinite(cells[: len(table), k, 0]), k]
+        x, y, w = (
+            own.reshape(-1, own.shape[2]),
+            np.arange(own.shape[1] * len(own)) % own.shape[1] == 0,
+            np.zeros(own.shape[2]),
+        )
+        balance, ridge = np.where(y, own.shape[1] - 1.0, 1.0), np.diag([1.0, *[0.03 * len(x)] * (len(w) - 2), 1e-3])
+        for _ in range(12):
+            p = 1 / (1 + np.exp(-np.clip(x @ w, -30, 30)))
+            w -= np.linalg.solve((x.T * balance * p * (1 - p)) @ x + ridge, x.T @ (balance * (p - y)) + ridge @ w)
+        weights.append(w)
+    return np.array(weights, np.float32)
+
+
+def _learn_shape(parts: Parts, pictures: Array, cells: Array, check: tuple[Array, Array]) -> None:
+    """Radii are not labelled, so they are fitted to the labelled poses' edges, twice over."""
+    whole = np.flatnonzero(np.isfinite(cells).all(axis=(1, 2)))[:200]
+    distances, traits = (
+        [shape.edge_distances(pictures[n]) for n in whole],
+        np.zeros((len(whole), len(parts.parents), 3)),
+    )
+    for _ in range(2 if len(whole) > 10 else 0):
+        for own, n, found in zip(distances, whole, traits, strict=True):
+            pose = np.pad(features.to_pixels(cells[n]), ((0, 0), (0, 1)))
+            shape.shape_cost(own, pose, parts.parents, parts.shape_prior, found)
+        parts.shape_prior = np.stack([traits.mean(axis=0), traits.std(axis=0) + 0.1], axis=2)
+    errors = np.zeros(len(SHAPE_WEIGHTS))
+    for crop, points in zip(progress(check[0], "Weighing shape"), check[1], strict=True):
+        scores, poses = parts.candidates(crop)
+        chosen = (scores - np.outer(SHAPE_WEIGHTS, parts.shape_costs(crop, poses))).argmax(axis=1)
+        errors += np.nanmean(np.linalg.norm(poses[chosen, :, :2] - points[parts.order], axis=2), axis=1)
+    parts.shape_weight = np.array(SHAPE_WEIGHTS[errors.argmin()])
+
+
+def _locator(whole: Samples, taught: Array, random: np.random.Generator) -> Array:
+    whole.absent = 0.0
+    pictures, points = whole.batch(random.choice(taught, VIEWS[0]), random)
+    grids = (features.windows(picture) for picture in pictures)
+    cuts = np.array(
+        [
+            _at(grid, np.vstack([features.to_cells(p), random.uniform(0, len(grid), (12, 2))]))
+            for grid, p in zip(grids, points, strict=True)
+        ]
+    )
+    white = Whitener(cuts[:, 1:].reshape(-1, features.LENGTH))
+    labels = _clustered(white.whitened(cuts[:, 0]), CLUSTERS[False], random)
+    return np.array([white.template(cuts[labels == label, 0]) for label in np.unique(labels)], np.float32)
+
+
+def learn(
+    samples: Samples, whole: Samples | None, held_out: Array, seed: int, folder: Path, discover: bool = True
+) -> Parts:
+    random, taught = np.random.default_rng(seed), np.setdiff1d(np.arange(len(samples.points)), held_out)
+    pictures, cells = _views(samples, taught, random)
+    order, parents = _tree(cells)
+    cells, side, count = cells[:, order], samples.side // features.CELL_PX, len(order)
+    # Patches lie on and around the animal: between two of its landmarks, give or take.
+    filled = np.where(np.isnan(cells), np.nanmean(cells, axis=1, keepdims=True), cells)
+    mixes = random.dirichlet(np.full(count, 1 / count), (len(cells), PATCHES_A_VIEW))
+    spots = np.clip(np.rint(mixes @ filled + random.normal(0, side / 10, (*mixes.shape[:2], 2))), 0, side - 1)
+    places = np.concatenate([cells, spots, random.uniform(0, side, (len(cells), 8, 2))], axis=1)
+    cuts = np.array(
+        [_at(features.windows(p), own) for p, own in zip(progress(pictures, "Features"), places, strict=True)]
+    )
+    white = Whitener(cuts[:, -8:].reshape(-1, features.LENGTH))
+    templates, offsets, stiffness = _mixture(
+        cells, cuts[:, :count], parents, CLUSTERS[samples.any_heading], white, random
+    )
+    towards = (cells[:, None] - spots[:, :, None]).reshape(-1, count, 2)
+    unlabelled = ~(np.linalg.norm(towards, axis=2) < 1).any(axis=1)
+    patches = cuts[:, count:-8].reshape(-1, features.LENGTH)
+    found, voters, shifts = _discover(patches[unlabelled], towards[unlabelled], white, random)
+    kept = slice(None if discover else 0)
+    parts = Parts(
+        order,
+        parents,
+        np.arange(TURNS) * 2 * np.pi / TURNS if samples.any_heading else TILTS,
+        np.vstack([templates.reshape(-1, features.LENGTH + 1), found[kept]]).astype(np.float32),
+        offsets,
+        stiffness / TEMPER,
+        np.ascontiguousarray(voters[:, kept]),
+        np.ascontiguousarray(shifts[:, kept]),
+        np.zeros(0),
+        np.tile([0.0, 100.0], (count, 3, 1)),
+        np.array(0.0),
+        _locator(whole, taught, random) if whole else np.zeros(0),
+    )
+    parts.weights = _weigh(parts, pictures, cells, random)
+    judged = np.resize(np.concatenate([held_out, held_out, taught]), JUDGED)
+    _learn_shape(
+        parts, pictures, cells, dataclasses.replace(samples, shift=samples.shift / 2, absent=0.0).batch(judged, random)
+    )
+    np.savez(folder / ARRAYS, **vars(parts))
+    return parts

@@ -1,0 +1,57 @@
+"""Trains the regressor that starts a fit from one view, on poses drawn from a prior."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+
+from nodes.body.skeleton import ANGLES
+from nodes.fit import regression
+from nodes.fit.animal import Fitter
+from stream.messages import Array
+from tools.wording import progress
+
+POSES, STEPS, BATCH, WIDTH = 40_000, 3000, 256, 256
+MOST_HIDDEN, NOISE_SPANS = 0.45, 0.008
+
+
+def _examples(fitter: Fitter, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+    body, prior, sigma = fitter.body, fitter.prior, np.sqrt(np.diag(fitter.prior.covariance))
+    drawn = random.multivariate_normal(prior.mean, prior.covariance, count).clip(*body.tree.limits[ANGLES:].T)
+    turns = np.column_stack([random.normal(*prior.tilt, (count, 2)), random.uniform(0, 2 * np.pi, count)])
+    climb = random.uniform(-1, 1, count)
+    views = regression.facing(np.column_stack([np.sqrt(1 - climb**2), np.zeros(count), climb]))
+    rotations = views @ Rotation.from_euler("xyz", turns).as_matrix()
+    points = np.array([body.points(np.pad(own, (ANGLES, 0)), turn) for own, turn in zip(drawn, rotations, strict=True)])
+    distance = body.species.span_m / random.uniform(0.02, 0.45, (count, 1, 1))
+    flat = points[..., :2] / (1 + points[..., 2:] / distance)
+    xy = flat[:, fitter.marks] + random.normal(0, NOISE_SPANS * body.species.span_m, (count, len(fitter.marks), 2))
+    chance = random.random(xy.shape[:2])
+    xy[(chance < random.uniform(0, MOST_HIDDEN, (count, 1))) & (chance < np.sort(chance)[:, -3:-2])] = np.nan
+    around = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]) * body.tree.radii[:, None, None]
+    rim = np.where(random.random((count, 1, 1)) < 0.5, (flat[:, :, None] + around).reshape(count, -1, 2), np.nan)
+    answers = np.hstack([rotations[..., 0], rotations[..., 1], (drawn - prior.mean) / sigma])
+    return regression.inputs(xy, rim, climb), answers.astype(np.float32)
+
+
+def learn(fitter: Fitter, path: Path, steps: int = STEPS) -> None:
+    torch.manual_seed(0)
+    given, answers = map(torch.from_numpy, _examples(fitter, POSES * steps // STEPS, np.random.default_rng(0)))
+    hidden = [
+        layer for n in range(3) for layer in (torch.nn.Linear(WIDTH if n else given.shape[1], WIDTH), torch.nn.SiLU())
+    ]
+    network = torch.nn.Sequential(*hidden, torch.nn.Linear(WIDTH, answers.shape[1]))
+    optimizer, weights = torch.optim.AdamW(network.parameters(), weight_decay=0.05), torch.ones(answers.shape[1])
+    weights[: regression.HEAD] = 6.0
+    for step in progress(range(steps), "Training the regressor"):
+        optimizer.param_groups[0]["lr"], chosen = (
+            5e-3 * min(step / 50 + 0.01, 1 - step / steps),
+            torch.randint(len(given), (BATCH,)),
+        )
+        optimizer.zero_grad()
+        ((network(given[chosen]) - answers[chosen]).abs() * weights).mean().backward()
+        optimizer.step()
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(network.eval(), (given[:1],), path, input_names=["inputs"], opset_version=17, dynamo=False)
