@@ -81,7 +81,7 @@ class Flight:
         return {row: evidence for row, evidence in enumerate(found) if evidence}
 
     def detect_mirror(self, y_upwards: bool) -> None:
-        """Several views tell by which world lets the animal fly upright with its joints in bounds. One tells by its axes."""
+        """Several views tell by which world lets the animal fly upright within its limits. One tells by its axes."""
         if len(cameras := self._parts[2]) == 1:
             self.mirrored = (np.linalg.det(cameras[0].projection[:, :3]) < 0) != y_upwards
             return

@@ -67,7 +67,7 @@ class FitTracks(Device):
     def finish(self) -> Iterator[Message]:
         if self._due - self._done > self._told:
             self._told = self._due - self._done
-            text = f"To keep up, each animal is fitted about every {self._due / max(self._done, 1):.1f} frames; a replay fits all"
+            text = f"To keep up, animals are fitted about every {self._due / max(self._done, 1):.1f} frames"
             yield Event(kind="unfitted", text=text, data={"left_out": self._told})
 
     def status(self) -> dict[str, Any]:

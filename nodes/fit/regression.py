@@ -1,4 +1,4 @@
-"""What the regressor sees and says. Everything is in the frame of an upright camera that looks straight at the animal."""
+"""What the regressor sees and says, in the frame of an upright camera that looks straight at the animal."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def facing(gaze: Array) -> Array:
 
 
 def inputs(xy: Array, rim: Array, climb: Array) -> Array:
-    """From landmarks (n, landmarks, 2), points on the silhouette's rim (n, m, 2), and the gaze's height. NaN is unseen."""
+    """From landmarks (n, landmarks, 2), the silhouette's rim (n, m, 2), and the gaze's height. NaN is unseen."""
     middle = np.nanmean(xy, axis=1, keepdims=True)
     size = np.sqrt(np.nanmean((xy - middle) ** 2, axis=(1, 2), keepdims=True)) + 1e-9
     reach = (((rim - middle) / size) @ np.array([COSINES, SINES])).max(axis=1)

@@ -48,7 +48,7 @@ def _add(
 
 @kernel
 def linearize(tree: Tree, evidence: Evidence, state: Array, rotation: Array, matrix: Array, vector: Array) -> float:
-    """Fills J'WJ and J'Wr for the pictures and the limits, and returns their cost, of which `vector` is -1/2 the gradient."""
+    """Fills J'WJ and J'Wr for the pictures and the limits. Returns their cost, whose gradient is -2 `vector`."""
     points, axes = np.empty((len(tree.parents), 3)), np.empty((len(state), 3))
     articulate(tree, state, rotation, points, np.empty((len(points), 3, 3)), axes)
     columns, values, jacobian = np.empty(2 * len(state), np.int64), np.empty((2 * len(state), 4)), np.empty((3, 3))

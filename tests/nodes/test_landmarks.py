@@ -14,14 +14,16 @@ from nodes.body.species import load_species
 from nodes.geometry.camera import camera_table
 from nodes.landmarks.lift import lift
 from nodes.landmarks.model import mirror_order
-from nodes.landmarks.network import open_session, peaks
+from nodes.landmarks.network import peaks
 from nodes.landmarks.spotter import Spotter
+from nodes.models import open_session
 from nodes.simulate.scene import lab_cameras
 from stream import InputError
 from tests.support import exported, refusal, summary, table_bytes, wingstream
 from tools.bench.accuracy import score
 from tools.train.labels import read_labels
 
+QUATERNION = ["qw", "qx", "qy", "qz"]
 NAMES = ["head", "abdomen_tip", "left_wingtip", "right_wingtip"]
 
 
@@ -35,7 +37,18 @@ def lab(tmp_path_factory):
 
 
 def test_a_trained_model_follows_a_hovering_moth_in_3d_and_replays_from_patches(lab, tmp_path):
-    wingstream("run", lab / "rig.yaml", "--landmarks", lab / "moth", "--record", "patches", "--out", "out")
+    wingstream(
+        "run",
+        lab / "rig.yaml",
+        "--landmarks",
+        lab / "moth",
+        "--record",
+        "patches",
+        "--out",
+        "out",
+        "--set",
+        "fit.enabled=true",
+    )
     tables = exported(tmp_path / "out")
     found, truth = pd.read_csv(tables / "tracks3d.csv"), pd.read_csv(lab / "truth3d.csv")
     assert found.frame.tolist() == truth.frame.tolist()
@@ -44,8 +57,14 @@ def test_a_trained_model_follows_a_hovering_moth_in_3d_and_replays_from_patches(
         assert np.nanmedian(np.linalg.norm(found[axes] - truth[axes], axis=1)) < 0.004
         assert (found[f"{name}_views"] == 2).mean() > 0.9
     assert found.wingbeat_hz.median() == pytest.approx(truth.wingbeat_hz[0], abs=0.3)
+    fits, tip = pd.read_csv(tables / "fits.csv"), [f"left_wingtip_{axis}" for axis in "xyz"]
+    assert np.median(np.linalg.norm(fits[tip] - truth[tip], axis=1)) < 0.004
+    assert np.median(np.abs((fits[QUATERNION] * truth[QUATERNION]).sum(axis=1))) > np.cos(np.radians(15) / 2)
     wingstream("replay", "out", "--out", "again")
-    assert table_bytes(exported(tmp_path / "again")) == table_bytes(tables)
+    assert table_bytes(again := exported(tmp_path / "again")) == table_bytes(tables)
+    assert (again / "fits.csv").read_bytes() == (tables / "fits.csv").read_bytes()
+    wingstream("export", "out", "--to", "film", "--format", "gltf")
+    assert b"track1 left_trailing" in Path("film/poses.glb").read_bytes()
 
 
 def test_predictions_are_a_deeplabcut_table_and_follow_a_shifted_picture(lab):

@@ -69,7 +69,7 @@ def _tracks_2d(recording: Recording) -> Sheet:
                     m.wingbeat_confidence,
                     published,
                     _flat(points),
-                    *[m.stroke] * by_shapes,
+                    *[np.asarray(m.stroke)] * by_shapes,
                 ],
             )
 

@@ -20,7 +20,9 @@ MOST_HIDDEN, NOISE_SPANS = 0.45, 0.008
 def _examples(fitter: Fitter, count: int, random: np.random.Generator) -> tuple[Array, Array]:
     body, prior, sigma = fitter.body, fitter.prior, np.sqrt(np.diag(fitter.prior.covariance))
     drawn = random.multivariate_normal(prior.mean, prior.covariance, count).clip(*body.tree.limits[ANGLES:].T)
-    turns = np.column_stack([random.normal(*prior.tilt, (count, 2)), random.uniform(0, 2 * np.pi, count)])
+    turns = np.column_stack(
+        [random.normal(prior.tilt[0], prior.tilt[1], (count, 2)), random.uniform(0, 2 * np.pi, count)]
+    )
     climb = random.uniform(-1, 1, count)
     views = regression.facing(np.column_stack([np.sqrt(1 - climb**2), np.zeros(count), climb]))
     rotations = views @ Rotation.from_euler("xyz", turns).as_matrix()

@@ -8,14 +8,13 @@ import cv2
 import numpy as np
 
 from nodes.landmarks.parts import features, shape
-from nodes.landmarks.parts.inference import best_poses, gather_votes
+from nodes.landmarks.parts.inference import best_poses, gather_votes, pooled
 from stream.errors import InputError
 from stream.messages import Array
 
 ARRAYS = "parts.npz"
 CANDIDATES = 12  # that are rescored by shape
 DISTINCT = 0.03  # of the crop's side: the mean distance by which candidates must differ
-POOL = np.ones((3, 3), np.uint8)  # A discovered part may lie a cell from where it is expected.
 
 
 @dataclass
@@ -61,21 +60,28 @@ class Parts:
         """Each part's own responses (clusters, parts, rows, columns), and its votes (parts, voters, rows, columns)."""
         responses = respond(self.templates, turned)
         own = self.offsets.shape[0] * self.offsets.shape[1]
-        pooled = np.array([cv2.dilate(response, POOL) for response in responses[own:]], np.float32)
-        votes = gather_votes(pooled.reshape(-1, *responses.shape[1:]), self.voters, self.shifts)
+        votes = gather_votes(pooled(responses[own:]), self.voters, self.shifts)
         return responses[:own].reshape(*self.offsets.shape[:2], *responses.shape[1:]), votes
 
+    def _poses_at(self, crop: Array, angle: float) -> tuple[Array, Array]:
+        turn, weights = features.turning(len(crop), angle), self.weights
+        own, votes = self.evidence(cv2.warpAffine(crop, turn, crop.shape, borderMode=cv2.BORDER_REPLICATE))
+        voted = weights[:, None, 1:-1] @ votes.reshape(*votes.shape[:2], own[0, 0].size) + weights[:, None, -1:]
+        maps = own * weights[:, :1, None] + voted.reshape(own.shape[1:])
+        scores, poses = best_poses(maps, self.parents, self.offsets, self.stiffness)
+        poses[..., :2] = (features.to_pixels(poses[..., :2]) - turn[:, 2]) @ turn[:, :2]
+        return scores, poses
+
     def candidates(self, crop: Array) -> tuple[Array, Array]:
-        """The best distinct poses: scores, and (n, parts, 3) in the crop's pixels."""
-        found, side, weights = [], len(crop), self.weights[..., None, None]
-        for angle in self.angles:
-            turn = features.turning(side, angle)
-            own, votes = self.evidence(cv2.warpAffine(crop, turn, (side, side), borderMode=cv2.BORDER_REPLICATE))
-            maps = own * weights[:, 0] + ((votes * weights[:, 1:-1]).sum(axis=1) + weights[:, -1])
-            scores, poses = best_poses(maps, self.parents, self.offsets, self.stiffness)
-            poses[..., :2] = (features.to_pixels(poses[..., :2]) - turn[:, 2]) @ turn[:, :2]
-            found.append((scores, poses))
-        scores, poses = (np.concatenate(part) for part in zip(*found, strict=True))
+        """The best distinct poses: scores, and (n, parts, 3) in the crop's pixels.
+
+        Every other turn is tried, and then those beside the two best.
+        """
+        side, count = len(crop), len(self.angles)
+        found = {n: self._poses_at(crop, self.angles[n]) for n in range(0, count, 2)}
+        beside = {(n + step) % count for n in sorted(found, key=lambda n: -found[n][0].max())[:2] for step in (-1, 1)}
+        found |= {n: self._poses_at(crop, self.angles[n]) for n in sorted(beside - found.keys())}
+        scores, poses = (np.concatenate(part) for part in zip(*found.values(), strict=True))
         kept: list[int] = []
         for n in np.argsort(-scores)[: 4 * CANDIDATES].tolist():
             if (np.linalg.norm(poses[kept, :, :2] - poses[n, :, :2], axis=2).mean(axis=1) > DISTINCT * side).all():

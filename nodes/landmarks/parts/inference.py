@@ -64,6 +64,21 @@ def best_pose(maps: Array, parents: Array, offsets: Array, stiffness: Array, pla
 
 
 @kernel
+def pooled(responses: Array) -> Array:
+    """The best of each 3 x 3 cells, as a discovered part may lie a cell from where it is expected."""
+    count, rows, columns = responses.shape
+    best, line = np.empty(responses.shape, np.float32), np.full(columns + 2, -np.inf, np.float32)
+    for n in range(count):
+        for y in range(rows):
+            above, below = responses[n, max(y - 1, 0)], responses[n, min(y + 1, rows - 1)]
+            for x in range(columns):
+                line[x + 1] = max(above[x], responses[n, y, x], below[x])
+            for x in range(columns):
+                best[n, y, x] = max(line[x], line[x + 1], line[x + 2])
+    return best
+
+
+@kernel
 def gather_votes(responses: Array, voters: Array, shifts: Array) -> Array:
     """(landmarks, voters, rows, columns): a voter's response where it would lie, were the landmark in that cell."""
     _, rows, columns = responses.shape

@@ -12,6 +12,7 @@ from stream.messages import Array
 RADII = np.geomspace(0.012, 0.2, 9)  # of the animal's size, which is the summed length of its limbs
 ORIENTATIONS, SAMPLES = 6, 6  # of edges; and the points tested on each side of a limb
 FAR = 0.04  # of the crop's side: an edge further off than this is no evidence
+ODDNESS = 0.04  # the cost of a squared deviation from the prior, where a limb that fits no edge costs 1
 EDGE_SHARE = 0.2  # of the pixels, the strongest, which may be edges
 
 
@@ -31,7 +32,7 @@ def edge_distances(crop: Array) -> Array:
 
 
 @leaf
-def _chamfer(distances: Array, start: Array, end: Array, first: float, second: float) -> float:
+def chamfer(distances: Array, start: Array, end: Array, first: float, second: float) -> float:
     length = np.hypot(end[0] - start[0], end[1] - start[1]) + 1e-6
     nx, ny, total, last = (start[1] - end[1]) / length, (end[0] - start[0]) / length, 0.0, distances.shape[1] - 1
     for side in (-1, 1):
@@ -67,8 +68,8 @@ def shape_cost(distances: Array, pose: Array, parents: Array, prior: Array, trai
                     odd += ((value - prior[k, n, 0]) / prior[k, n, 1]) ** 2
                 cost = (
                     costs[k, b]
-                    + 0.04 * odd
-                    + _chamfer(distances, pose[parents[k]], pose[k], size * RADII[a], size * RADII[b])
+                    + ODDNESS * odd
+                    + chamfer(distances, pose[parents[k]], pose[k], size * RADII[a], size * RADII[b])
                 )
                 if cost < least:
                     least, choice[k, a] = cost, b
