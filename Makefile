@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile
+
+# Every process of a graph imports the same modules, which are compiled when first used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
 demo: .venv/installed .venv/kernels
 	$(BIN)/wingstream demo
 
+# Each test's graph is parallel already, so libraries get one thread.
 test: lint .venv/kernels .venv/producer
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/developing
 	$(BIN)/ruff check .
@@ -20,16 +25,16 @@ bench: .venv/installed .venv/kernels
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/developing: .venv/installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@
 
 # An older genicam holds a second GenTL producer, which takes software triggers. It stays off the import path.
 .venv/producer: | .venv/installed
-	$(BIN)/pip install --quiet --no-deps --target $@ genicam==1.5.0
+	$(INSTALL) --no-deps --target $@ genicam==1.5.0
 
 # numba notices a change in a kernel's own file, but not in the kernels that it calls.
 .venv/kernels: $(shell find nodes -name '*.py') | .venv/installed

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from stream.messages import FOR_EVER, Timeout
+
 LAG = 6  # frames that a final row waits: time to confirm a track, bridge a gap, and smooth its path and pose
 MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
 IDS_A_START = 10**9  # A restarted tracker counts on from the next multiple, so that no id is used twice.
@@ -28,3 +30,8 @@ SETTLED_3D = np.dtype(
         ("padding", "f4"),
     ]
 )
+
+
+def farewell(camera: str, last_frame: int, fps: float) -> Timeout:
+    """Lets the other cameras go on. It is the tracker's to say, as a source's last frames may never reach it."""
+    return Timeout(camera=camera, frame=last_frame + 1, time_s=(last_frame + 1) / fps, last_frame=FOR_EVER)

@@ -126,8 +126,8 @@ class Worker:
         for inbox in self._inboxes if not self._orders["restarts"] else ():
             while not inbox.socket.poll(50):
                 self._attend()
-        gc.collect()
         gc.freeze()  # Or a full collection walks every imported object in the middle of a frame.
+        gc.enable()
         self._tell("connected")
         start_ns = self._await("start")["start_ns"]
         self._cpu_before_s = time.process_time()
@@ -307,6 +307,7 @@ def _set_priority(nice: int) -> None:
 
 
 def main() -> None:
+    gc.disable()  # Imports make little garbage, and looking for it slows the start.
     size = sys.stdin.buffer.readline()
     if not size:
         return

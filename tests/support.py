@@ -18,7 +18,9 @@ from nodes.track.node2d import Track2D
 from nodes.wingbeat.node import Wingbeat2D
 from stream import Context, Frame, Tracks2D
 from stream.control import request
+from stream.recording.reader import Recording
 from stream.topics import TOPIC_OF
+from tools.export.tables import export_tables
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("WINGSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -42,6 +44,11 @@ def wingstream(*arguments, status=0, **options):
     return done
 
 
+def quickly(*arguments, **options):
+    """A run or a replay in one process, which starts in a third of the time and must give the same tables."""
+    return wingstream(*arguments, "--set", "processes={all: ['*']}", **options)
+
+
 def refusal(*arguments):
     """The one line with which bad input is refused."""
     stderr = wingstream(*arguments, status=2).stderr
@@ -52,7 +59,7 @@ def refusal(*arguments):
 
 def exported(recording):
     tables = recording.with_name(recording.name + "-tables")
-    wingstream("export", recording, "--to", tables)
+    export_tables(Recording(recording, warn=False), tables)
     return tables
 
 

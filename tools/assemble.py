@@ -1,6 +1,7 @@
 """Lays out the graph of a run: which nodes there are, and which share a process."""
 
 import dataclasses
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -104,9 +105,13 @@ def _placed(nodes: list[NodeSpec], settings: Settings, strict: bool) -> list[Nod
         raise InputError(
             f"node '{stray[0].name}': no camera '{stray[0].camera}'; {suggestion(stray[0].camera, cameras)}"
         )
-    homes = {name: process for process, members in settings.processes.items() for name in members}
-    if strict and (unknown := [name for name in homes if name not in names]):
-        raise InputError(f"processes: there is no node '{unknown[0]}'; {suggestion(unknown[0], names)}")
+    homes: dict[str, str] = {}
+    for process, members in settings.processes.items():
+        for member in members:
+            moved = [name for name in names if name == member or fnmatchcase(name, member)]
+            if strict and not moved:
+                raise InputError(f"processes: there is no node '{member}'; {suggestion(member, names)}")
+            homes |= dict.fromkeys(moved, process)
     if "synchronize" in homes:
         homes["patience"] = homes["synchronize"]
     return [dataclasses.replace(node, process=homes.get(node.name, node.process)) for node in nodes]

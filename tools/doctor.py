@@ -44,11 +44,12 @@ def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -
     except OSError as error:
         raise InputError(f"{disk}: cannot record there ({error.strerror}); give another --out") from None
     with scratch as name:
-        status, busy = _trial(run, rig_folder, Path(name), seconds)
+        reports, busy = _trial(run, rig_folder, Path(name), seconds)
+        status = reports[-1]
         recording = Recording(Path(name), warn=False)
         stamps = {camera: list(recording.messages("stamps", camera=camera)) for camera in recording.cameras}
         for camera in run["cameras"]:
-            yield _delivery(camera["name"], stamps[camera["name"]], status, run["fps"])
+            yield _delivery(camera["name"], stamps[camera["name"]], reports, run["fps"])
             yield from _link(camera, run["fps"])
         yield from _skew(run, stamps)
         yield from _calibration(Run.of(run))
@@ -64,28 +65,33 @@ def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -
         yield from _disk(run, Path(name))
 
 
-def _trial(run: dict[str, Any], rig_folder: Path, out: Path, seconds: float) -> tuple[dict[str, Any], float]:
+def _trial(run: dict[str, Any], rig_folder: Path, out: Path, seconds: float) -> tuple[list[dict[str, Any]], float]:
     busy: list[float] = []
+    reports: list[dict[str, Any]] = []
 
     def watch(message: Message) -> None:
         if isinstance(message, Status) and message.data["state"] == "running":
+            reports.append(message.data)
             busy.append(psutil.cpu_percent() / 100)
             if message.data["elapsed_s"] > seconds:
                 supervisor.stop()
 
     layout.create(out, run)
     supervisor = Supervisor(assemble(run, out, rig_folder), watch, control_commands(run))
-    return supervisor.run(), float(np.median(busy[len(busy) // 2 :] or [0]))
+    supervisor.run()
+    return reports, float(np.median(busy[len(busy) // 2 :] or [0]))
 
 
-def _delivery(name: str, stamps: list[Any], status: dict[str, Any], fps: float) -> Check:
-    if len(stamps) < 4:
+def _delivery(name: str, stamps: list[Any], reports: list[dict[str, Any]], fps: float) -> Check:
+    """The rate is counted against the host's clock, as a stamp's time takes the stated rate on trust."""
+    counts = [own for report in reports if (own := report["nodes"].get(f"acquire:{name}", {})).get("frames")]
+    if len(stamps) < 4 or len({own["at_s"] for own in counts}) < 2:
         return Check(False, f"{name}: sends no frames", "Check its trigger, and that its packets fit the link's MTU.")
-    late, lost = stamps[len(stamps) // 2 :], sum(stamp.dropped for stamp in stamps[1:])
-    rate = (len(late) - 1) / max(late[-1].host_ns - late[0].host_ns, 1) * 1e9
-    broken = status["nodes"].get(f"acquire:{name}", {}).get("incomplete", 0)
+    first, last, lost = counts[len(counts) // 3], counts[-1], sum(stamp.dropped for stamp in stamps[1:])
+    span_s, broken = max(last["at_s"] - first["at_s"], 1e-3), last.get("incomplete", 0)
+    rate = (last["frames"] - first["frames"]) / span_s
     return Check(
-        abs(rate / fps - 1) < RATE_TOLERANCE and not lost and not broken,
+        abs(rate - fps) < RATE_TOLERANCE * fps + 2 / span_s and not lost and not broken,
         f"{name}: {rate:.1f} of {fps:g} frames a second, {lost} lost, {broken} incomplete",
         "Give each camera its own link, or set GevSCPD." if lost or broken else "Shorten its exposure, or correct fps.",
     )

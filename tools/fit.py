@@ -83,13 +83,13 @@ class Flight:
     def detect_mirror(self, y_upwards: bool) -> None:
         """Several views tell by which world lets the animal fly upright within its limits. One tells by its axes."""
         if len(cameras := self._parts[2]) == 1:
-            self.mirrored = (np.linalg.det(cameras[0].projection[:, :3]) < 0) != y_upwards
+            self.mirrored = bool(np.linalg.det(cameras[0].projection[:, :3]) < 0) != y_upwards
             return
         rows, costs = np.argsort(-np.isfinite(self._xy).sum(axis=(1, 2, 3)), kind="stable"), []
         for fitter in map(self.fitter, (False, True)):
             found = (fitter.evidence(self._seen[row]) for row in rows[: 4 * TRIED_FRAMES : 4])
             costs.append(sum(fitter.follow(evidence, None).cost for evidence in found if evidence))
-        self.mirrored = costs[1] < costs[0]
+        self.mirrored = bool(costs[1] < costs[0])
 
     def points(self, fitter: Fitter, fits: dict[int, Fit]) -> Array:
         """(rows, joints, 3) in the calibration's own world."""

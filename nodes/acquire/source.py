@@ -5,7 +5,7 @@ from typing import Any
 
 from nodes.run import Run
 from stream.errors import counted
-from stream.messages import FOR_EVER, Array, Change, Event, Frame, Message, Stamp, Timeout
+from stream.messages import Array, Change, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 
 TELL_DROPS_EVERY_S = 2.0
@@ -14,7 +14,7 @@ TELL_DROPS_EVERY_S = 2.0
 class Source(Device):
     is_source = True
     inputs: tuple[str, ...] = ("requests",)
-    outputs: tuple[str, ...] = ("frames", "stamps", "timeouts", "changes")
+    outputs: tuple[str, ...] = ("frames", "stamps", "changes")
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
@@ -72,8 +72,7 @@ class Source(Device):
             )
 
     def finish(self) -> Iterator[Message]:
-        yield from self._tell_drops()
-        yield Timeout(**self.when(self.frame + 1), last_frame=FOR_EVER)  # The other cameras may go on.
+        return self._tell_drops()
 
     def _tell_drops(self) -> Iterator[Message]:
         if self._untold:

@@ -63,7 +63,7 @@ class Skeleton(Section):
     joints: dict[str, Joint] = Field(min_length=2, max_length=40)
     surface: list[tuple[str, str, str]] = Field(min_length=1, max_length=200)
     table: list[str] = Field(default=[])  # the landmarks of a table whose columns are only numbered
-    poses: dict[str, dict[str, float]] = Field(default={})  # other shapes to start from, as angles such as left_wrist_z
+    poses: dict[str, dict[str, float]] = Field(default={})  # other usual shapes, as angles such as left_wrist_z
 
     @model_validator(mode="after")
     def _is_a_tree(self) -> Self:

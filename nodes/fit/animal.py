@@ -42,6 +42,8 @@ class Fitter:
         self.information[ANGLES:, ANGLES:] = np.linalg.inv(prior.covariance)
         if len(cameras) == 1:  # One view cannot tell size from distance.
             self.information[body.tree.scale, body.tree.scale] = 1e6
+        build = self.mean[body.tree.scale :]
+        self._modes = [self.mean, *(np.concatenate([np.zeros(ANGLES), own, build]) for own in body.other_poses)]
         if prior.regressor:
             self._session = open_session(prior.regressor)
 
@@ -59,9 +61,10 @@ class Fitter:
 
     def follow(self, evidence: Evidence, last: Fit | None, frames: int = 1) -> Fit:
         """From the last pose and the build so far, or afresh if there is none or it has led astray."""
-        mean, information, shape = self.mean.copy(), self.information.copy(), slice(self.body.tree.scale, None)
+        information, shape = self.information.copy(), slice(self.body.tree.scale, None)
         if last is None:
-            return self.search(evidence, Belief(mean, information, np.eye(3)))
+            return self.search(evidence, Belief(self.mean, information, np.eye(3)))
+        mean = self.mode_near(last.state).copy()
         pose, known = slice(0, shape.start), last.information
         learnt = known[shape, shape] - known[shape, pose] @ np.linalg.solve(known[pose, pose], known[pose, shape])
         mean[shape], information[shape, shape] = last.state[shape], learnt + 0.01 * (information[shape, shape] - learnt)
@@ -94,19 +97,23 @@ class Fitter:
         """From the regressor's answer where one view is all there is, and else from several headings and poses."""
         if self._session and np.count_nonzero(np.isfinite(evidence.seen[..., 0]).any(axis=1)) == 1:
             return self.refine(evidence, belief, *self.regress(evidence), steps)
-        state, loose, tries = belief.mean.copy(), evidence._replace(noise_px=6 * evidence.noise_px), []
-        state[PLACE:TURN] = self._place(evidence.seen)
-        for angles in (belief.mean[ANGLES : self.body.tree.scale], *self.body.other_poses):
-            state[ANGLES : self.body.tree.scale] = angles
+        loose, tries, scale = evidence._replace(noise_px=6 * evidence.noise_px), [], self.body.tree.scale
+        pitched = rotation_matrix(np.array([0, self.prior.tilt[0, 1], 0]))
+        for mode in self._modes:
+            state = np.concatenate([self._place(evidence.seen), mode[TURN:scale], belief.mean[scale:]])
+            own = belief._replace(mean=state)
             for heading in np.arange(HEADINGS) * 2 * np.pi / HEADINGS:
-                rotation = rotation_matrix(np.array([0, 0, heading])) @ rotation_matrix(
-                    np.array([0, self.prior.tilt[0, 1], 0])
-                )
-                tries.append(self.refine(loose, belief, state, rotation, steps // 3))
-        best = sorted(tries, key=lambda fit: fit.cost)[:2]
-        return min(
-            (self.refine(evidence, belief, fit.state, fit.rotation, steps) for fit in best), key=lambda fit: fit.cost
-        )
+                rotation = rotation_matrix(np.array([0, 0, heading])) @ pitched
+                tries.append((self.refine(loose, own, state, rotation, steps // 3), own))
+        best = sorted(tries, key=lambda pair: pair[0].cost)[:2]
+        refined = (self.refine(evidence, own, fit.state, fit.rotation, steps) for fit, own in best)
+        return min(refined, key=lambda fit: fit.cost)
+
+    def mode_near(self, state: Array) -> Array:
+        """The prior's mean, or that of a named pose if the state is nearer to it: a mixture, by its largest term."""
+        if len(self._modes) == 1:
+            return self.mean
+        return min(self._modes, key=lambda mode: (state - mode) @ self.information @ (state - mode))
 
     def regress(self, evidence: Evidence) -> tuple[Array, Array]:
         assert self._session

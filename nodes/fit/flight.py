@@ -62,7 +62,7 @@ def _smooth(fitter: Fitter, frames: dict[int, Evidence], fits: list[Fit]) -> Non
     for _ in range(SWEEPS):
         for fit, evidence, vector in zip(fits, frames.values(), vectors, strict=True):
             fit.cost = linearize(fitter.body.tree, evidence, fit.state, fit.rotation, fit.information, vector)
-            believe(belief, fit.state, fit.rotation, fit.information, vector)
+            believe(belief._replace(mean=fitter.mode_near(fit.state)), fit.state, fit.rotation, fit.information, vector)
         steps = _steps(fits, pose)
         stiffness = 1 / (gaps * sigmas**2 + steps**2 / 4)  # A true jump is given way to.
         for fit, step in zip(

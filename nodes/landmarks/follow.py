@@ -9,7 +9,7 @@ import numpy as np
 from nodes.landmarks import crops
 from nodes.landmarks.marker import Marker
 from nodes.landmarks.node import landmarks_of
-from nodes.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D
+from nodes.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, farewell
 from nodes.run import Run
 from stream.messages import Array, Background, Detections, Frame, Message, Paths2D
 from stream.node import Context, Node
@@ -42,15 +42,16 @@ class Follow(Node):
         super().__init__(context)
         from_frames = context.settings["from_frames"]
         self.inputs = ("frames",) if from_frames else ("detections",)
-        self.outputs = ("landmarks2d", "paths2d", *("detections", "backgrounds") * from_frames)
+        self.outputs = ("landmarks2d", "paths2d", "timeouts", *("detections", "backgrounds") * from_frames)
         marker = Marker(context.run, context.camera)
         self._spotter, self._count, self._sequence = marker.spotter, marker.count, marker.new_sequence()
         self._waiting: deque[Message] = deque()
-        self._names = self._spotter.description.landmarks
+        self._names, self._frame = self._spotter.description.landmarks, -1
         self._build, self._centre, self._next_background_s = Build(self._names), np.full(2, np.nan), 0.0
         self._spotter.locate(np.zeros(Run.of(context.run).shapes[context.camera], np.uint8))
 
     def process(self, message: Frame | Detections) -> Iterator[Message]:
+        self._frame = message.frame
         if isinstance(message, Frame):
             found, points = self._find(message)
             if message.time_s >= self._next_background_s:
@@ -71,6 +72,7 @@ class Follow(Node):
     def finish(self) -> Iterator[Message]:
         while self._waiting:
             yield from self._settle()
+        yield farewell(self.context.camera, self._frame, self.context.run["fps"])
 
     def _settle(self) -> Iterator[Message]:
         oldest = self._waiting.popleft()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nodes.kernel import warming
-from nodes.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D
+from nodes.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, farewell
 from nodes.run import Run
 from nodes.track import picture
 from nodes.track.kalman import MANOEUVRE_S
@@ -21,7 +21,7 @@ CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shift
 
 
 class Track2D(Node):
-    outputs = ("views", "paths2d")
+    outputs = ("views", "paths2d", "timeouts")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -79,6 +79,7 @@ class Track2D(Node):
     def finish(self) -> Iterator[Message]:
         while self._waiting:
             yield self._settle(NOTHING_SEEN, self._published_frame)
+        yield farewell(self.context.camera, self._frame, self._fps)
 
     def _settle(self, seen: np.ndarray[Any, Any], published_frame: int) -> Paths2D:
         frame, time_s = self._waiting.popleft()

@@ -33,7 +33,7 @@ class Synchronize(Gate):
         spans = self._excused[message.camera]
         if isinstance(message, Timeout):
             joined = bool(spans) and spans[-1][1] + 1 >= message.frame
-            spans.append((spans.pop()[0] if joined else message.frame, message.last_frame))
+            spans.append((min(spans.pop()[0], message.frame) if joined else message.frame, message.last_frame))
         elif message.frame <= self._frame or self._is_excused(message.camera, message.frame):
             self._late[message.camera] += 1
         else:

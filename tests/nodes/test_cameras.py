@@ -166,7 +166,7 @@ def test_init_writes_a_rig_that_doctor_tries_and_finds_fault_with(tmp_path):
     assert [camera["genicam"]["serial"] for camera in rig["cameras"]] == ["0", "1", "2"]
     rig["cameras"][0]["genicam"]["features"]["AcquisitionFrameRate"] = 10.0
     Path("rig.yaml").write_text(yaml.safe_dump(rig | {"fps": 20, "cameras": rig["cameras"][:2]}))
-    findings = wingstream("doctor", "--seconds", 2, status=1).stdout
+    findings = wingstream("doctor", "--seconds", 3, status=1).stdout
     assert "FAIL  cam1: " in findings
     assert all(subject in findings for subject in ("of 20 frames a second", "Skew", "Mbit/s", "CPU", "Disk"))
     assert list(tmp_path.iterdir()) == [tmp_path / "rig.yaml"]

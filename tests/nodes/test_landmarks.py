@@ -19,7 +19,7 @@ from nodes.landmarks.spotter import Spotter
 from nodes.models import open_session
 from nodes.simulate.scene import lab_cameras
 from stream import InputError
-from tests.support import exported, refusal, summary, table_bytes, wingstream
+from tests.support import exported, quickly, refusal, summary, table_bytes, wingstream
 from tools.bench.accuracy import score
 from tools.train.labels import read_labels
 
@@ -60,7 +60,7 @@ def test_a_trained_model_follows_a_hovering_moth_in_3d_and_replays_from_patches(
     fits, tip = pd.read_csv(tables / "fits.csv"), [f"left_wingtip_{axis}" for axis in "xyz"]
     assert np.median(np.linalg.norm(fits[tip] - truth[tip], axis=1)) < 0.004
     assert np.median(np.abs((fits[QUATERNION] * truth[QUATERNION]).sum(axis=1))) > np.cos(np.radians(15) / 2)
-    wingstream("replay", "out", "--out", "again")
+    quickly("replay", "out", "--out", "again")
     assert table_bytes(again := exported(tmp_path / "again")) == table_bytes(tables)
     assert (again / "fits.csv").read_bytes() == (tables / "fits.csv").read_bytes()
     wingstream("export", "out", "--to", "film", "--format", "gltf")
@@ -145,7 +145,7 @@ def test_a_swapped_view_is_set_right_and_a_wild_one_is_rejected(seed):
 
 @pytest.mark.parametrize("use", ["alone", "evidence"])
 def test_the_shipped_bat_network_marks_every_track_and_leaves_the_tracks_as_they_were(scene, full, tmp_path, use):
-    wingstream("replay", full[0], "--landmarks", "tadarida", "--set", f"landmarks.use={use}", "--out", "out")
+    quickly("replay", full[0], "--landmarks", "tadarida", "--set", f"landmarks.use={use}", "--out", "out")
     tables = exported(tmp_path / "out")
     found, plain = pd.read_csv(tables / "tracks3d.csv"), pd.read_csv(full[1] / "tracks3d.csv")
     assert found[["frame", "track", "x"]].equals(plain[["frame", "track", "x"]])

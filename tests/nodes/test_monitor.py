@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import stream
-from tests.support import PATIENCE_S, exported, summary, table_bytes, wait_for, wingstream
+from tests.support import PATIENCE_S, exported, quickly, summary, table_bytes, wait_for, wingstream
 
 MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
 SLOW_SCENE = "--fps", 40, "--realtime", "--loop", 10_000  # so that the browser has a core too
@@ -75,7 +75,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
         "segment.seed_sigma",
     }
     assert list(stream.open_recording("out").messages("tracks2d", camera="cam2"))[-1].xy[:, 0].max(initial=0) < 380
-    wingstream("replay", "out", "--out", "again")
+    quickly("replay", "out", "--out", "again")
     assert table_bytes(exported(tmp_path / "again"))["crossings.csv"] == table_bytes(tables)["crossings.csv"]
 
     wingstream("report", "out", "--to", "report.html")

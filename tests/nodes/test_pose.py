@@ -17,7 +17,9 @@ def plain_reach(lines, build, shape, roll):
     silhouette.wing_corners(MODEL, build, shape, left)
     corners = Rotation.from_euler("x", roll).apply(np.vstack([left, left * [1, -1, 1]]))
     half_axes = [MODEL.half_length_m * (1 + build[silhouette.LENGTH]), MODEL.half_width_m, MODEL.half_width_m]
-    reach = np.maximum((corners @ lines[:3]).max(axis=0), np.linalg.norm(lines[:3].T * half_axes, axis=1))
+    reach = np.maximum(
+        (corners @ lines[:3]).max(axis=0), silhouette.HALO_PX + np.linalg.norm(lines[:3].T * half_axes, axis=1)
+    )
     return reach * (1 + build[silhouette.SIZE]) + build[silhouette.BLUR]
 
 

@@ -16,7 +16,7 @@ from nodes.landmarks.parts import shape
 from nodes.landmarks.parts.inference import best_pose, envelope, pooled
 from nodes.landmarks.sequence import best_path
 from nodes.wingbeat.strokes import model_masks
-from tests.support import data, exported, staged, wingstream
+from tests.support import data, exported, quickly, staged, wingstream
 from tools.bench.accuracy import score
 
 SEEDS = st.integers(0, 10_000)
@@ -91,7 +91,7 @@ def test_a_part_model_learns_from_whole_frames_and_follows_a_moth_along_its_best
     wingstream("simulate", "--out", "lab", "--scene", "hovering", "--seconds", 0.1, "--labels", 40)
     wingstream("train", "lab/labels.csv", "--method", "parts", "--to", "moth")
     assert {path.name for path in Path("moth").iterdir()} == {"model.json", "parts.npz", "worst.png"}
-    wingstream("run", "lab/rig.yaml", "--landmarks", "moth", "--set", "landmarks.sequence=true", "--out", "out")
+    quickly("run", "lab/rig.yaml", "--landmarks", "moth", "--set", "landmarks.sequence=true", "--out", "out")
     found, truth = pd.read_csv(exported(tmp_path / "out") / "tracks3d.csv"), pd.read_csv("lab/truth3d.csv")
     for name in ("head", "left_wingtip"):
         axes = [f"{name}_{axis}" for axis in "xyz"]
@@ -105,7 +105,7 @@ def test_key_shapes_give_the_wingbeat_and_each_frames_stroke(scene, full, tmp_pa
     for name, mask in zip(names, model_masks(load_species("tadarida"))[14], strict=True):
         cv2.imwrite(f"{name}.png", 255 * mask)
     masks = [word for name in names * own_masks for word in ("--set", f"wingbeat.prototypes.{name}={name}.png")]
-    wingstream("replay", full[0], "--set", "wingbeat.method=shapes", *masks, "--until", 1, "--out", "out")
+    quickly("replay", full[0], "--set", "wingbeat.method=shapes", *masks, "--until", 1, "--out", "out")
     tables = exported(tmp_path / "out")
     found = pd.read_csv(tables / "tracks2d.csv")
     assert set(found.stroke.dropna()) == {-1, 0, 1}
@@ -115,11 +115,10 @@ def test_key_shapes_give_the_wingbeat_and_each_frames_stroke(scene, full, tmp_pa
 
 def test_key_shapes_agree_with_the_default_on_real_bats(tmp_path):
     frames = data("bats-thermal") / "frames"
-    wingstream("run", frames, "--fps", 131.5, "--set", "wingbeat.method=shapes", "--out", "out")
+    quickly("run", frames, "--fps", 131.5, "--set", "wingbeat.method=shapes", "--out", "out")
     shapes = pd.read_csv(exported(tmp_path / "out") / "tracks2d.csv").groupby("track").wingbeat_hz.median()
     found = staged([cv2.imread(str(file), 0) for file in sorted(frames.iterdir())], 131.5, "tadarida")
     default = pd.concat([pd.Series(rows.wingbeat_hz, rows.track) for rows in found]).groupby(level=0).median()
     apart = (shapes - default).abs().dropna()
-    print(len(apart), (apart < 1).mean())
     assert len(apart) >= 20
     assert (apart < 1).mean() >= 0.75

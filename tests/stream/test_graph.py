@@ -52,7 +52,7 @@ def users_nodes(tmp_path):
 
 def test_files_lose_nothing_to_a_slow_node_and_give_the_same_tables_however_nodes_are_placed(rig, full, tmp_path):
     nodes = [{"name": "highest", "path": "mine.Highest", "settings": {"pause_s": 0.01}}]
-    processes = {"far": ["track2d:cam2", "wingbeat2d:cam2"], "tracking": ["wingbeat3d"]}
+    processes = {"far": ["track2d:cam2", "wingbeat2d:cam2", "count:cam2"], "tracking": ["wingbeat3d"]}
     wingstream("run", rig(nodes=nodes, processes=processes), "--out", "out")
     assert table_bytes(exported(tmp_path / "out")) == table_bytes(full[1])
     recording = stream.open_recording("out")
@@ -137,7 +137,7 @@ def test_three_genicam_cameras_give_another_process_the_balls_tracks(start, tmp_
     assert (recording.run["fps"], camera["identity"]["serial"], camera["features"]["Width"]) == (50, "1", 320)
     stamps = list(recording.messages("stamps", camera="cam1"))
     assert stamps[0].frame_id == 1
-    assert len({stamp.frame - stamp.frame_id for stamp in stamps}) == 1
+    assert np.diff([stamp.frame_id for stamp in stamps]).tolist() == [1 + stamp.dropped for stamp in stamps[1:]]
 
 
 def test_cameras_are_listed_and_their_refusals_are_named(tmp_path):

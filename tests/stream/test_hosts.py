@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from stream.keys import Key
-from tests.support import COMMAND, PATIENCE_S, exported, rows, summary, table_bytes, wait_for, wingstream
+from tests.support import COMMAND, PATIENCE_S, exported, quickly, rows, summary, table_bytes, wait_for, wingstream
 
 HOSTS = {"hub": {"address": "10.77.0.1"}, **{f"h{n}": {"cameras": [f"cam{n}"]} for n in (1, 2, 3)}}
 LISTENER = """
@@ -83,7 +83,7 @@ def test_hosts_give_the_one_machine_tables_and_their_folders_are_one_recording(n
     assert sorted(path.name for path in Path("h2").iterdir()) == ["patches-cam2", "wingstream.json"]
     for host in HOSTS:
         shutil.copytree(host, "whole", dirs_exist_ok=True)
-    wingstream("replay", "whole", "--out", "again")
+    quickly("replay", "whole", "--out", "again")
     assert table_bytes(exported(tmp_path / "again")) == table_bytes(full[1])
     secrets = [Key.read(path).secret for path in Path("keys").glob("*.key")]
     assert {path.stat().st_mode & 0o777 for path in Path("keys").iterdir()} == {0o600}

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import stream
 from nodes.acquire.footage import open_footage
 from nodes.run import Run
-from tests.support import data, exported, staged, summary, wingstream
+from tests.support import data, exported, quickly, staged, summary, wingstream
 from tools.bench.accuracy import score
 
 FLOORS = {"2d_idf1": 0.96, "3d_mota": 0.93, "3d_idf1": 0.93, "3d_wingbeat_coverage": 0.9, "3d_pose_coverage": 0.9}
@@ -23,7 +23,7 @@ CEILINGS = {
 
 
 def tables_of(tmp_path, *arguments):
-    wingstream("run", *arguments, "--out", tmp_path / "out")
+    quickly("run", *arguments, "--out", tmp_path / "out")
     return exported(tmp_path / "out")
 
 
@@ -160,9 +160,9 @@ def test_a_camera_that_freezes_and_comes_back_brighter_costs_only_its_frozen_fra
 
 def test_a_bumped_tripod_is_named_while_the_others_track_on(scene, rig, tmp_path):
     frames = tifffile.imread(scene / "cam3.tif")
-    tifffile.imwrite("bumped.tif", np.concatenate([frames[:90], np.roll(frames[90:], 14, axis=1)]))
+    tifffile.imwrite("bumped.tif", np.concatenate([frames[:70], np.roll(frames[70:], 14, axis=1)]))
     tables = tables_of(tmp_path, rig(), "--set", f"cameras.2.file={tmp_path / 'bumped.tif'}", "--fps", 35)
     warnings = [event for event in summary(tables)["events"] if event["kind"] == "calibration"]
     assert "what cam3 sees" in warnings[0]["text"]
-    assert warnings[0]["frame"] > 90
+    assert warnings[0]["frame"] > 70
     assert len(pd.read_csv(tables / "tracks3d.csv").query("frame > 150")) > 200

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import stream
 from nodes.settings import Settings
 from nodes.shipped import CONFIGS
 from stream.rig import setting_names
@@ -65,12 +66,14 @@ def test_one_uncalibrated_camera_gives_tracks_and_wingbeats_into_a_new_folder(sc
     assert rows(tables / "tracks3d.csv") == []
 
 
-def test_a_short_file_does_not_hold_up_the_others(scene, tmp_path):
+def test_a_short_file_and_one_that_ends_frozen_do_not_hold_up_the_others(scene, tmp_path):
+    tifffile.imwrite("cam2.tif", tifffile.imread(scene / "cam2.tif")[[min(n, 40) for n in range(130)]])
     tifffile.imwrite("cam3.tif", tifffile.imread(scene / "cam3.tif", key=range(10)))
-    wingstream("run", scene / "rig.yaml", "--set", "cameras.2.file=cam3.tif", "--out", "out")
+    files = "--set", "cameras.1.file=cam2.tif", "--set", "cameras.2.file=cam3.tif"
+    wingstream("run", scene / "rig.yaml", *files, "--out", "out")
     tables = exported(tmp_path / "out")
-    assert [camera["frames"] for camera in summary(tables)["cameras"].values()] == [197, 197, 10]
-    assert rows(tables / "tracks3d.csv")[-1]["frame"] == "196"
+    assert [camera["frames"] for camera in summary(tables)["cameras"].values()] == [197, 130, 10]
+    assert [poses.frame for poses in stream.open_recording("out").messages("poses")] == list(range(197))
 
 
 def test_info_describes_footage(scene):

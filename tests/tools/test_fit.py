@@ -97,7 +97,8 @@ def test_bones_come_out_within_five_per_cent_and_silhouettes_raise_the_overlap(n
     body.table, xy = body.names[1:], np.stack([c.project(xyz[:, 1:]) for c in cameras], axis=2)
     xy += np.random.default_rng(2).normal(0, 1.0, xy.shape)
     assert body.lengths_m(fitted(body, cameras, xy)[2][0].state) == pytest.approx(body.lengths_m(states[0]), rel=0.05)
-    xy[:, ["wingtip" in own for own in body.table]] = np.nan
+    # Folded tips lie side by side, so an outline cannot tell which is which.
+    xy[:, [own in ("left_wingtip", "head" if folded else "right_wingtip") for own in body.table]] = np.nan
     truth = [masks_of(body, camera, xyz) for camera in cameras]
     for n, masks in enumerate(truth):
         tifffile.imwrite(f"{n}.tif", masks)

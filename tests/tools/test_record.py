@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import stream
-from tests.support import ROOT, data, exported, refusal, rows, summary, table_bytes, wait_for, wingstream
+from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
 
 GOLDEN = ROOT / "tests" / "golden"
 STALLING_DISK = """
@@ -29,7 +29,7 @@ class Stall(stream.Node):
 
 
 def replayed(recording, out, *arguments):
-    wingstream("replay", recording, "--out", out, *arguments)
+    quickly("replay", recording, "--out", out, *arguments)
     return exported(out)
 
 
@@ -71,7 +71,7 @@ def test_a_replay_seeks_and_takes_other_settings(full, tmp_path):
 
 @pytest.mark.parametrize("level", ["patches", "full"])
 def test_real_bats_replay_to_the_same_tables(tmp_path, level):
-    wingstream("run", data("bats-thermal") / "frames", "--fps", 131.5, "--record", level, "--out", "out")
+    quickly("run", data("bats-thermal") / "frames", "--fps", 131.5, "--record", level, "--out", "out")
     assert table_bytes(replayed(tmp_path / "out", tmp_path / "again")) == table_bytes(exported(tmp_path / "out"))
 
 
@@ -141,7 +141,7 @@ def test_the_number_in_view_triggers_full_frames_with_what_came_before(tmp_path)
         frames[n, 10:15, 3 * n - 440 : 3 * n - 435] = frames[n, 40:45, 3 * n - 440 : 3 * n - 435] = 200
     tifffile.imwrite("cave.tif", frames)
     settings = ["trigger_in_view=2", "pre_trigger_s=0.4", "post_trigger_s=0.3"]
-    wingstream("run", "cave.tif", "--fps", 100, "--out", "out", *(f"--set=record.{setting}" for setting in settings))
+    quickly("run", "cave.tif", "--fps", 100, "--out", "out", *(f"--set=record.{setting}" for setting in settings))
     kept = [frame.frame for frame in stream.open_recording("out").frames("cave")]
     assert kept == list(range(110, kept[-1] + 1))
     assert 209 <= kept[-1] < 240
@@ -190,7 +190,7 @@ def test_a_full_disk_steps_the_level_down_while_tracking_goes_on(rig, full, tmp_
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2_500_000, 2_500_000))
 
-    done = wingstream("run", rig(), "--record", "full", "--loop", 3, "--out", "out", preexec_fn=limit)
+    done = quickly("run", rig(), "--record", "full", "--loop", 3, "--out", "out", preexec_fn=limit)
     assert "stopped recording full frames, as file too large; now recording patches" in done.stderr
     assert [e.data["level"] for e in events("out", "recording") if e.camera == "cam1"] == ["patches", "results"]
     found = rows(exported(tmp_path / "out") / "tracks3d.csv")

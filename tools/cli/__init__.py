@@ -1,5 +1,6 @@
 """The `wingstream` command. Each subcommand imports what it needs, so that `--help` is quick."""
 
+import gc
 import sys
 
 import typer
@@ -19,6 +20,7 @@ for part in (running, results, rigs, geometry, models):
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # Imports make little garbage, and looking for it slows the start.
     try:
         sys.exit(app(standalone_mode=False))
     except InputError as error:

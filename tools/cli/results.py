@@ -37,19 +37,18 @@ def export(
     kind: Annotated[Format, Option("--format")] = Format.csv,
 ) -> None:
     """Write a recording's results as tables, as a film, or as an animation."""
-    from tools.export import gltf, tables, wide
+    from tools.export import tables, wide
 
     recording = opened(folder)
-    writers = {
-        "dlc": wide.export_dlc,
-        "anipose": wide.export_anipose,
-        "dltdv": wide.export_dltdv,
-        "gltf": gltf.export_gltf,
-    }
+    writers = {"dlc": wide.export_dlc, "anipose": wide.export_anipose, "dltdv": wide.export_dltdv}
     if kind is Format.mp4:
         from tools.export.movie import export_mp4
 
         written = export_mp4(recording, to)
+    elif kind is Format.gltf:
+        from tools.export.gltf import export_gltf
+
+        written = list(export_gltf(recording, to))
     else:
         written = list(writers[kind](recording, to)) if kind in writers else tables.export_tables(recording, to, kind)
     if not written:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nodes.body.skeleton import Body
 from nodes.body.species import Species
 from stream.errors import InputError
 from stream.messages import Array, Message
@@ -100,6 +99,8 @@ def _tracks_3d(recording: Recording) -> Sheet:
 
 
 def _fits(recording: Recording) -> Sheet:
+    from nodes.body.skeleton import Body  # It brings numba, which is slow to import.
+
     body = Body(Species.model_validate(recording.run["species"]))
     columns = [("track", None), *_named("qw qx qy qz", 5), *_each(body.names, x=5, y=5, z=5)]
     columns += [*_each(body.angle_names, deg=1), *_each(body.bone_names, length_m=5)]
