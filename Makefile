@@ -11,7 +11,8 @@ demo: .venv/installed .venv/kernels
 	$(BIN)/wingstream demo
 
 # Each test's graph is parallel already, so libraries get one thread.
-test: lint .venv/kernels .venv/producer
+test: .venv/developing .venv/producer
+	$(MAKE) --jobs 2 lint .venv/kernels
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/developing
@@ -36,7 +37,10 @@ bench: .venv/installed .venv/kernels
 .venv/producer: | .venv/installed
 	$(INSTALL) --no-deps --target $@ genicam==1.5.0
 
-# numba notices a change in a kernel's own file, but not in the kernels that it calls.
+# numba notices a change in a kernel's own file, but not in the kernels that it calls. A short run compiles them.
 .venv/kernels: $(shell find nodes -name '*.py') | .venv/installed
 	find nodes -name '*.nb[ic]' -delete
+	@echo 'Compiling kernels, which takes a minute or two'
+	rm -rf .venv/trial
+	$(BIN)/wingstream demo --seconds 0.3 --set monitor.enabled=false --out .venv/trial >/dev/null
 	touch $@

@@ -11,12 +11,9 @@ from stream.control import private_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array, as a kernel sees it
-# Everything that lets LLVM vectorize, but not the promise of no NaN: NaN means "unknown" here.
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
-}
+# No fast-math: a kernel is optimized anew inside each caller, and which copy runs depends on what was loaded first.
+# Only exact arithmetic gives the same bits from every copy. Sums that must be vectors are written with nodes.lanes.
+_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy"}
 
 
 def kernel(function: Function) -> Function:

@@ -18,7 +18,6 @@ PIXELS = 32  # that `beyond` tests at a time
 STEPS = np.arange(LANES, dtype=np.float32)
 Lanes = Any  # eight float32 in a register
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_FAST = ("contract", "nsz")
 
 
 class _Lanes(types.Type):
@@ -118,7 +117,7 @@ def largest(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def emit(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*_vectors(context, builder, kinds, values), flags=_FAST)
+        return getattr(builder, instruction)(*_vectors(context, builder, kinds, values))
 
     emit.__name__ = instruction
     apply = _primitive(_Lanes())(emit)

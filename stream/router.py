@@ -82,8 +82,8 @@ class Router:
             self.publish(message)
         self._turn_to(caller)
 
-    def finish(self) -> None:
-        """Finishes each node after those that feed it."""
+    def finish(self, after_events: bool) -> None:
+        """Finishes each node after those that feed it. Before the last event, not those that wait for it."""
         by_name = {node.context.name: node for node in self.nodes}
         feeders = {port.name: [other.name for other in self._ports if other.feeds(port)] for port in self._ports}
         try:
@@ -92,6 +92,9 @@ class Router:
             raise InputError(f"nodes feed each other ({' > '.join(error.args[1])}); change their topics") from None
         self.flush()
         for node in map(by_name.__getitem__, order):
+            fed = any(by_name[name] not in self._finished for name in feeders[node.context.name])
+            if node in self._finished or fed or ("events" in node.inputs and not after_events):
+                continue
             self._finished.append(node)
             self._routes.clear()
             self.call(node, node.finish)

@@ -205,12 +205,12 @@ class Worker:
 
     def _finish(self) -> None:
         """Events travel through the supervisor, so a node that takes them finishes only when it says so."""
-        self._router.flush()
+        self._router.finish(after_events=False)
         if any("events" in node.inputs for node in self._router.nodes):
             self._tell("drained", report=self._report())
             self._await("close")
             self._obey()
-        self._router.finish()
+            self._router.finish(after_events=True)
         self._tell_drops()
         for outbox in self._router.outboxes:
             outbox.end()

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.algebra import eliminate, solve
+from nodes.algebra import eliminate, norm, solve
 from tests.support import ROOT
 
 
@@ -31,3 +31,8 @@ def test_elimination_equals_numpys_solution_and_schur_complement(seed, size):
     np.testing.assert_allclose(
         np.triu(partial[2:, 2:]), np.triu(np.linalg.inv(np.linalg.inv(matrix)[2:, 2:])), atol=1e-8
     )
+
+
+def test_a_kernels_sum_is_not_reordered_so_that_every_compiled_copy_agrees():
+    values = np.random.default_rng(0).normal(size=(50, 999))
+    assert [norm(row) for row in values] == np.sqrt(np.cumsum(values**2, axis=1)[:, -1]).tolist()

@@ -193,3 +193,12 @@ def test_a_real_bat_is_predicted_in_a_view_that_was_left_out():
 def test_one_view_of_a_real_bat_beats_a_rigid_pose_with_a_prior_from_another_flight():
     ((rigid, _, _, both),) = one_view_scores(Body(load_species("carollia")), "F7", "F8", [2], 1000)
     assert both >= rigid + 0.15
+
+
+@pytest.mark.slow
+def test_every_view_of_both_real_flights_beats_a_rigid_pose():
+    body = Body(load_species("carollia"))
+    scores = [own for pair in (("F7", "F8"), ("F8", "F7")) for own in one_view_scores(body, *pair, range(4), 3000)]
+    rigid, regressed, searched, both = np.mean(scores, axis=0)
+    print(f"PCK@10: rigid {rigid:.3f}, regressor {regressed:.3f}, search {searched:.3f}, both {both:.3f}")
+    assert both >= rigid + 0.15
