@@ -42,7 +42,7 @@ def learn(
     random, device = np.random.default_rng(seed), _device()
     taught, check = np.setdiff1d(np.arange(len(samples.points)), held_out), samples.batch(held_out, None)
     model = network.Heatmaps(samples.points.shape[1], samples.side, width, centred)
-    model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model.to(device, memory_format=torch.channels_last)
     optimizer = torch.optim.AdamW(model.parameters(), RATE, (0.9, 0.99), weight_decay=DECAY, fused=device != "mps")
     best, least = model, math.inf
     try:
