@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,23 @@ _MARKS = (
 )
 
 
+def _decode_legacy(data: bytes, path: Path) -> str:
+    """No file says which code page it has, so the user is shown how the first doubtful line was read."""
+    lines, doubtful = [], []
+    for number, line in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True), 1):
+        try:
+            lines.append(line.decode())
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", errors="replace"))
+            doubtful.append(f"line {number}: is not UTF-8, and was read as Windows-1252: {lines[-1].strip()[:60]!r}")
+    if doubtful and b"\0" not in data:
+        print(f"wingstream: {path}, {doubtful[0]}; if that is wrong, save it as UTF-8", file=sys.stderr)
+    return "".join(lines)
+
+
 def read_text(path: Path) -> str:
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; name the file in it")
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path}: too large for a text file; check that it is the file you meant")
@@ -35,9 +52,9 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = _decode_legacy(data, path)
     if "\0" in text:
-        raise InputError(f"{path}: not a text file; save it as CSV or plain text")
+        raise InputError(f"{path}: not a text file; export it as CSV or plain text")
     return re.sub("\r+\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
 
 

@@ -129,7 +129,7 @@ def write_fit(
         sibling(to, "views"): ([f"{name}_views" for name in points.names], views),
     }
     for path, (titles, values) in tables.items():
-        write_whole(path, point_lines(titles, values))
+        write_whole(path, point_lines(titles, values), keep_old=True)
     span_px = np.mean(
         [body.species.span_m * c.focal_px / np.nanmedian(np.linalg.norm(xyz - c.centre, axis=2)) for c in cameras]
     )
@@ -138,10 +138,10 @@ def write_fit(
         np.nanmedian(residual) > POOR_SPANS * span_px
     )
     lines += [
-        "The world is mirrored. Points are in it as it is; quaternions are in it with y turned."
+        "The calibration's world is mirrored. Points keep its axes; quaternions are for a world with y negated."
     ] * flight.mirrored
     lines += [f"One view: depth is not measured, and rests on the size of {body.species.name}."] * (len(cameras) == 1)
-    write_whole(sibling(to, "notes").with_suffix(".txt"), (line + "\n" for line in lines))
+    write_whole(sibling(to, "notes").with_suffix(".txt"), (line + "\n" for line in lines), keep_old=True)
     yield from (*lines, *map(str, tables))
 
 
@@ -155,7 +155,7 @@ def save_prior(fitter: Fitter, fits: dict[int, Fit], landmarks: list[str], folde
         with appearing_whole(folder / priors.REGRESSOR) as partial:
             regressor.learn(Fitter(fitter.body, prior, fitter.cameras, landmarks), partial)
     else:
-        yield "The prior has no regressor, which needs: pip install 'wingstream[train]'"
+        yield "The prior has no regressor, which needs the extra wingstream[train]"
     write_whole(folder / priors.DESCRIPTION, [prior.text(fitter.body, landmarks)])
     yield str(folder)
 

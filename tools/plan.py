@@ -86,7 +86,7 @@ def add_lines(content: dict[str, Any], flags: list[str]) -> None:
     for flag in flags:
         camera, _, numbers = flag.rpartition(":")
         try:
-            x1, y1, x2, y2 = map(float, numbers.split(","))
+            x1, y1, x2, y2 = map(float, numbers.split(",") if camera else ())
             lines = content.setdefault("count", {}).setdefault("lines", [])
             name = next(f"line{n}" for n in itertools.count(1) if f"line{n}" not in [line["name"] for line in lines])
         except (ValueError, TypeError, KeyError, AttributeError):

@@ -41,10 +41,9 @@ def read_points(path: Path) -> Points:
     found = {
         n: (m[1], int(m[2]), int(m[3] in "yvYV")) for n, title in enumerate(titles) if (m := COLUMN.fullmatch(title))
     }
-    names, cameras = (
-        list(dict.fromkeys(name for name, _, _ in found.values())),
-        sorted({c for _, c, _ in found.values()}),
-    )
+    names, cameras = list(dict.fromkeys(own[0] for own in found.values())), sorted({own[1] for own in found.values()})
+    if all(re.fullmatch(r"pt\s*\d{1,9}", name, re.IGNORECASE) for name in names):  # The number says which it is.
+        names.sort(key=lambda name: int(name[2:]))
     if not len(set(found.values())) == len(found) == 2 * len(names) * len(cameras):
         raise InputError(f"{path}, line {header}: each point needs one X and one Y column for each camera; correct it")
     rows = {line: table.padded(line, len(titles)) for line in table.rows if line > header}

@@ -1,6 +1,9 @@
 """Files that appear whole, and text that stays text in a spreadsheet."""
 
 import contextlib
+import filecmp
+import itertools
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -15,13 +18,22 @@ def text_cell(text: str) -> str:
 
 
 @contextlib.contextmanager
-def appearing_whole(path: Path) -> Iterator[Path]:
-    """Gives a file to write, which becomes `path` only once it is complete."""
+def appearing_whole(path: Path, keep_old: bool = False) -> Iterator[Path]:
+    """Gives a file to write, which becomes `path` only once it is complete.
+
+    `keep_old` is for names that other tools use too, where the file in the way may be the user's only copy.
+    """
     partial = path.with_name(path.name + ".partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
+        if keep_old and path.is_file() and not filecmp.cmp(path, partial, shallow=False):
+            names = (path.with_suffix(f".old{n}{path.suffix}") for n in itertools.count(1))
+            kept = path.rename(next(name for name in names if not name.exists()))
+            print(f"wingstream: {path} was there already, and is kept as {kept.name}", file=sys.stderr)
         partial.replace(path)
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"{path.parent}: is a file, where a folder is needed; give another --to") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); give another --to") from None
     finally:
@@ -29,6 +41,6 @@ def appearing_whole(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def write_whole(path: Path, pieces: Iterable[str]) -> None:
-    with appearing_whole(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+def write_whole(path: Path, pieces: Iterable[str], keep_old: bool = False) -> None:
+    with appearing_whole(path, keep_old) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         file.writelines(pieces)

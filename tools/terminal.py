@@ -13,6 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from stream.errors import counted
 from stream.messages import Event, Message, Status
 from tools.links import links
 from tools.wording import duration, plain
@@ -88,6 +89,8 @@ class Terminal:
     def __enter__(self) -> Self:
         if self._console.is_terminal:
             self._live.start()
+        else:
+            self.say(STARTING)
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -113,10 +116,12 @@ class Terminal:
         frames, dropped = max((c["frames"] for c in cameras), default=0), sum(c["dropped"] for c in cameras)
         if frames:
             nets = [(name, net) for node in status["nodes"].values() for name, net in node.get("net", {}).items()]
+            for short in (c for c in cameras if not status["live"] and c["frame"] < max(o["frame"] for o in cameras)):
+                self.say(f"{short['camera']} ended before the others, at frame {short['frame']}.")
             counts = "".join(f"Net count across {name}: {net}. " for name, net in nets)
             speed = frames / self._run["fps"] / status["elapsed_s"]
             self.say(
-                f"{frames} frames, {dropped} dropped, at {speed:.2f} times real time. {counts}"
+                f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
                 f"Next: wingstream export {out} --to FOLDER"
             )
         else:

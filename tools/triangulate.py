@@ -22,7 +22,9 @@ def triangulate(points: Points, cameras: list[Camera], robust: bool, to: Path) -
         mended = np.isfinite(smaller) & (smaller != residual)
         xyz[mended], residual[mended] = agreed[mended], smaller[mended]
         yield f"Points that left out a view which disagreed: {mended.sum()}"
-    write_whole(to, point_lines([f"{name}_{axis}" for name in points.names for axis in "XYZ"], xyz))
-    write_whole(sibling(to, "xyzres"), point_lines([f"{name}_dltres" for name in points.names], residual))
+    write_whole(to, point_lines([f"{name}_{axis}" for name in points.names for axis in "XYZ"], xyz), keep_old=True)
+    write_whole(
+        sibling(to, "xyzres"), point_lines([f"{name}_dltres" for name in points.names], residual), keep_old=True
+    )
     yield f"Points: {np.isfinite(residual).sum()}, with a median residual of {typical:.2f} px"
     yield from map(str, (to, sibling(to, "xyzres")))

@@ -69,8 +69,10 @@ class Skeleton(Section):
     def _is_a_tree(self) -> Self:
         known = ["centre"]
         for name, joint in self.joints.items():
-            if joint.parent not in known or name in known or name.startswith("right_"):
-                raise ValueError(f"joint '{name}' must be new, come after its parent, and be on the left or the middle")
+            if name in known or name.startswith("right_"):
+                raise ValueError(f"joint '{name}' is implied; list only those of the middle and the left")
+            if joint.parent not in known:
+                raise ValueError(f"joint '{name}' must come after its parent, '{joint.parent}'")
             if any(limits and limits[0] >= limits[1] for limits in (joint.x, joint.y, joint.z)):
                 raise ValueError(f"joint '{name}': limits are [least, most]")
             known.append(name)

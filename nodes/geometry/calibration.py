@@ -27,6 +27,8 @@ def read_calibration(spec: CalibrationSpec, shapes: Shapes | None = None) -> lis
 
 def read_cameras(spec: CalibrationSpec, shapes: Shapes | None = None) -> dict[str, Camera]:
     path, unit = Path(spec.file), str(spec.unit or "")
+    if path.suffix.lower() == ".mat" or (path.is_dir() and not any(path.glob("*.[yY]*[mM][lL]"))):
+        raise InputError(f"{path}: is no calibration that can be read; give one such as easyWand's dltCoefs.csv")
     text = "" if path.is_dir() else read_text(path)
     if reader := formats.reader_for(path, text):
         if spec.lens or spec.pixels not in (None, "opencv"):

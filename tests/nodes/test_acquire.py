@@ -84,3 +84,8 @@ def test_what_is_not_footage_is_refused(tmp_path, content):
 )
 def test_instants_follow_ids_and_timestamps_not_arrival(before, after, instants):
     assert instants_between(Arrival(*before), Arrival(*after), fps=100) == instants
+
+
+def test_a_folder_of_stacks_is_not_taken_for_a_folder_of_frames(scene):
+    with pytest.raises(InputError, match="is a stack"):
+        open_footage(scene)

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from nodes.body.species import load_species
 from nodes.landmarks.parts import shape
-from nodes.landmarks.parts.inference import best_pose, envelope, pooled
+from nodes.landmarks.parts.inference import best_pose, envelope, pooled, sum_votes
 from nodes.landmarks.sequence import best_path
 from nodes.wingbeat.strokes import model_masks
 from tests.support import data, exported, quickly, staged, wingstream
@@ -53,6 +53,17 @@ def test_the_best_pose_on_a_tree_equals_brute_force(seed, parents):
     )
     assert places.tolist() == poses[totals.argmax()].tolist()
     np.testing.assert_array_equal(pooled(maps), ndimage.maximum_filter(maps, (1, 3, 3)))
+
+
+@given(SEEDS)
+def test_votes_equal_a_weighted_sum_of_shifted_responses(seed):
+    random = np.random.default_rng(seed)
+    responses, weights = random.normal(size=(4, 5, 6)).astype("f4"), random.normal(size=(2, 5)).astype("f4")
+    voters, shifts = random.integers(4, size=(2, 3)), random.integers(-8, 9, (2, 3, 2))
+    for k, found in enumerate(sum_votes(responses, voters, shifts, weights)):
+        pairs = zip(responses[voters[k]], shifts[k], strict=True)
+        moved = [ndimage.shift(own, shift[::-1], order=0, mode="nearest") for own, shift in pairs]
+        np.testing.assert_allclose(found, np.tensordot(weights[k, 1:-1], moved, 1) + weights[k, -1], atol=1e-5)
 
 
 @given(SEEDS)

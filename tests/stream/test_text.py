@@ -39,3 +39,9 @@ def test_bad_yaml_is_named_with_its_line(tmp_path, text, cause):
     (tmp_path / "r.yaml").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_yaml(tmp_path / "r.yaml")
+
+
+def test_a_legacy_code_page_is_not_guessed_in_silence_and_spares_the_other_lines(tmp_path, capsys):
+    (tmp_path / "rig.yaml").write_bytes("site: Höhle\n".encode() + "observer: Éva\n".encode("cp1252"))
+    assert read_yaml(tmp_path / "rig.yaml") == {"site": "Höhle", "observer": "Éva"}
+    assert "line 2: is not UTF-8" in capsys.readouterr().err

@@ -70,7 +70,7 @@ def test_a_short_file_and_one_that_ends_frozen_do_not_hold_up_the_others(scene, 
     tifffile.imwrite("cam2.tif", tifffile.imread(scene / "cam2.tif")[[min(n, 40) for n in range(130)]])
     tifffile.imwrite("cam3.tif", tifffile.imread(scene / "cam3.tif", key=range(10)))
     files = "--set", "cameras.1.file=cam2.tif", "--set", "cameras.2.file=cam3.tif"
-    wingstream("run", scene / "rig.yaml", *files, "--out", "out")
+    assert "cam3 ended before the others" in wingstream("run", scene / "rig.yaml", *files, "--out", "out").stderr
     tables = exported(tmp_path / "out")
     assert [camera["frames"] for camera in summary(tables)["cameras"].values()] == [197, 130, 10]
     assert [poses.frame for poses in stream.open_recording("out").messages("poses")] == list(range(197))

@@ -164,11 +164,9 @@ def left_out_scores(body):
 def one_view_scores(body, taught, tried, views, steps):
     """For each view: the rigid mean pose, the regressor alone, the search alone, and both."""
     _, fitter, fits, _ = fitted(body, real(taught)[1], real(taught)[0].xy)
-    prior, (points, cameras, truth), known = Prior.learn(body, *poses_of(fits)), real(tried), real(taught)[2]
+    prior, (points, cameras, truth) = Prior.learn(body, *poses_of(fits)), real(tried)
     regressor.learn(Fitter(body, prior, fitter.cameras, body.table), Path("regressor.onnx"), steps)
-    mean = np.nanmean(
-        aligned(known, np.tile(known[np.isfinite(known).sum(axis=(1, 2)).argmax()], (len(known), 1, 1))), axis=0
-    )
+    mean = body.points(np.concatenate([np.zeros(ANGLES), prior.mean]), np.eye(3))[fitter.marks]
     for c in views:
         one = body, cameras[c : c + 1], points.xy[:, :, c : c + 1]
         run, fitter, _, both = fitted(*one, prior=dataclasses.replace(prior, regressor=Path("regressor.onnx")))
@@ -177,7 +175,7 @@ def one_view_scores(body, taught, tried, views, steps):
             alone[row] = body.points(*fitter.regress(evidence)) * [1, -1 if run.mirrored else 1, 1]
         seen = np.isfinite(both[:, 0, 0])
         ways = (
-            np.tile(mean, (len(truth), 1, 1)),
+            np.tile(mean * [1, -1 if run.mirrored else 1, 1], (len(truth), 1, 1)),
             *(xyz[:, fitter.marks] for xyz in (alone, fitted(*one, prior=prior)[3], both)),
         )
         yield [

@@ -181,3 +181,17 @@ def test_footage_of_a_warm_wand_gives_true_distances():
     for a, b in itertools.combinations(range(8), 2):
         assert np.linalg.norm(found[a] - found[b]) == pytest.approx(np.linalg.norm(probes[a] - probes[b]), rel=0.005)
     assert np.linalg.det(found[[4, 2, 1]] - found[0]) > 0
+
+
+def test_numbered_points_are_in_the_order_of_their_numbers():
+    Path("xypts.csv").write_text("pt10_cam1_X,pt10_cam1_Y,pt2_cam1_X,pt2_cam1_Y\n1,2,3,4\n")
+    points = read_points(Path("xypts.csv"))
+    assert (points.names, points.xy.ravel().tolist()) == (["pt2", "pt10"], [3, 4, 1, 2])
+
+
+def test_a_file_in_the_way_is_kept_even_if_it_is_the_input(scene):
+    text = ",".join(f"pt1_cam{c}_{axis}" for c in (1, 2, 3) for axis in "XY") + "\n" + ",".join(["99"] * 6)
+    Path("mine.csv").write_text(text)
+    done = wingstream("triangulate", "mine.csv", "--calibration", scene / "dltCoefs.csv", "--to", "mine.csv")
+    assert "is kept as mine.old1.csv" in done.stderr
+    assert Path("mine.old1.csv").read_text() == text

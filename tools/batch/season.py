@@ -81,7 +81,9 @@ def _connect(scheduler: str | None) -> Any:
     try:
         from distributed import Client, WorkerPlugin
     except ImportError:
-        raise InputError("batch needs Dask; install the extra with: pip install 'wingstream[cluster]'") from None
+        raise InputError(
+            "batch needs Dask; install wingstream[cluster] (in a clone: pip install '.[cluster]')"
+        ) from None
 
     class Cores(WorkerPlugin):
         async def setup(self, worker: Any) -> None:

@@ -71,8 +71,8 @@ def calibrate(order: Order, folder: Path) -> Iterator[str]:
     lines = [*_figures(upright, names, usable), told]
     _write(dict(zip(names, cameras, strict=True)), order.pixels or "opencv", folder)
     _draw(upright, names, folder / "calibration.png")
-    write_whole(folder / "calibration.txt", (line + "\n" for line in lines))
-    yield from (*lines, f"wingstream run SOURCE... --calibration {folder / 'calibration.yaml'}")
+    write_whole(folder / "calibration.txt", (line + "\n" for line in lines), keep_old=True)
+    yield from (*lines, f"Next: wingstream run SOURCE... --calibration {folder / 'calibration.yaml'}")
 
 
 def _lenses(order: Order, count: int) -> list[Camera]:
@@ -164,9 +164,9 @@ def _write(cameras: dict[str, Camera], pixels: str, folder: Path) -> None:
             k3,
         )
         profile.append(" ".join(f"{value:.10g}" for value in row) + "\n")
-    with appearing_whole(folder / "dltCoefs.csv") as partial:
+    with appearing_whole(folder / "dltCoefs.csv", keep_old=True) as partial:
         dlt.write_coefficients(partial, theirs)
-    write_whole(folder / "profile.txt", profile)
+    write_whole(folder / "profile.txt", profile, keep_old=True)
     write_whole(folder / "calibration.yaml", [own_text(cameras)])
 
 
@@ -184,5 +184,5 @@ def _draw(solution: Solution, names: list[str], path: Path) -> None:
     worst = np.fmax.reduce(solution.errors.reshape(len(kept), -1), axis=1)
     spread.scatter(solution.lengths, worst, 8, np.where(kept, "#3b76b8", "#d1582b"))
     spread.set(xlabel="The wand's length, m", ylabel="Its worst reprojection error, px", yscale="log")
-    with appearing_whole(path) as partial:
+    with appearing_whole(path, keep_old=True) as partial:
         figure.savefig(partial, format="png", dpi=100)

@@ -1,7 +1,9 @@
 """The `wingstream` command. Each subcommand imports what it needs, so that `--help` is quick."""
 
 import gc
+import io
 import sys
+from typing import Annotated
 
 import typer
 
@@ -10,7 +12,6 @@ from tools.cli import geometry, models, results, rigs, running
 from tools.cli.options import warn
 
 app = typer.Typer(
-    help="Live 3D tracks, wingbeats and poses of flying animals.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -19,7 +20,28 @@ for part in (running, results, rigs, geometry, models):
     app.add_typer(part.app)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        from nodes.shipped import CONFIGS
+
+        print(f"Wingstream {version('wingstream')}; its example rigs and species are in {CONFIGS}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version, and where the examples are.")
+    ] = False,
+) -> None:
+    """Live 3D tracks, wingbeats and poses of flying animals."""
+
+
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's code page.
     gc.set_threshold(50_000)  # Imports make little garbage, and looking for it slows the start.
     try:
         sys.exit(app(standalone_mode=False))
@@ -36,5 +58,5 @@ def main() -> None:
         if not hasattr(error, "format_message"):  # Typer's errors of usage have no public class.
             raise
         if message := error.format_message():
-            warn(f"{message.rstrip('.')}; see --help")
+            warn(f"{message.replace('Value error, ', '').rstrip('.')}; see --help")
         sys.exit(2)

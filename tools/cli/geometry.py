@@ -11,7 +11,8 @@ from tools.cli.options import Lens, Pixels
 
 app = typer.Typer()
 Xypts = Annotated[Path, Argument(metavar="XYPTS", help="DLTdv's table of points.")]
-Cameras = Annotated[Path, Option("--calibration", metavar="FILE")]
+Cameras = Annotated[Path, Option("--calibration", metavar="FILE", help="Of the cameras that the points are in.")]
+Xyzpts = Annotated[Path, Option("--to", metavar="FILE", help="The 3D points; the other tables go beside it.")]
 
 
 class Method(StrEnum):
@@ -45,7 +46,7 @@ def calibrate(
 def triangulate(
     xypts: Xypts,
     calibration: Cameras,
-    to: Annotated[Path, Option(metavar="FILE")],
+    to: Xyzpts,
     pixels: Pixels = None,
     lens: Lens = None,
     method: Annotated[Method, Option(help="dlt gives DLTdv's own answer.")] = Method.robust,
@@ -61,8 +62,8 @@ def triangulate(
 def fit(
     xypts: Xypts,
     calibration: Cameras,
-    species: Annotated[str, Option(metavar="NAME|FILE")],
-    to: Annotated[Path, Option(metavar="FILE")],
+    species: Annotated[str, Option(metavar="NAME|FILE", help="One with a skeleton.")],
+    to: Xyzpts,
     pixels: Pixels = None,
     lens: Lens = None,
     camera: Annotated[

@@ -22,7 +22,7 @@ class Method(StrEnum):
 def train(
     to: Annotated[Path, Option(metavar="MODEL", help="The folder for the model.")],
     labels: Annotated[Path | None, Argument(metavar="LABELS.csv", help="DeepLabCut's table of labels.")] = None,
-    method: Method = Method.cnn,
+    method: Annotated[Method, Option(help="parts needs no torch; linear is a baseline.")] = Method.cnn,
     seed: Annotated[int, Option(min=0)] = 0,
     steps: Annotated[int | None, Option(min=1, help="Of a network's training; by default, by the labels.")] = None,
     simulated: Annotated[str | None, Option(metavar="SPECIES", help="Learn from the simulator instead.")] = None,
@@ -51,5 +51,5 @@ def predict(
     from tools.sheets import write_whole
     from tools.train import session
 
-    write_whole(to, session.predict(model_folder(model), folder))
+    write_whole(to, session.predict(model_folder(model), folder), keep_old=True)
     print(to)

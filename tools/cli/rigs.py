@@ -51,7 +51,7 @@ def init(to: Annotated[Path, Option(metavar="RIG.yaml")] = Path("rig.yaml"), pro
     if to.exists():
         raise InputError(f"{to} already exists, and is never overwritten; give another --to")
     write_whole(to, rig_lines(_plugged_in(producer)))
-    print(f"wingstream doctor {to}")
+    print(f"Next: wingstream doctor {to}")
 
 
 @app.command()
@@ -65,6 +65,8 @@ def doctor(
     from tools.doctor import examine
     from tools.plan import Request, describe_run, resolve_settings
 
+    if not rig.exists():
+        raise InputError(f"{rig}: no such file; give a rig file, or write one with 'wingstream init'")
     run, failures = describe_run(resolve_settings(Request([rig], assignments=assignments or [])), live=True), 0
     for passed, finding, remedy in examine(run, rig.parent, out, seconds):
         print(plain(f"ok    {finding}" if passed else f"FAIL  {finding}. {remedy}"))
@@ -102,7 +104,7 @@ def simulate(
     settings = simulated_rig(
         flags, count, assignments or [], fps=fps, species=species, calibration=calibration, pixels=pixels, lens=lens
     )
-    print(f"wingstream run {simulate(settings, out, labels)}")
+    print(f"Next: wingstream run {simulate(settings, out, labels)}")
 
 
 @app.command()

@@ -143,7 +143,9 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
         import pyarrow as pa
         import pyarrow.parquet as pq
     except ImportError:
-        raise InputError("Parquet needs pyarrow; install the extra with: pip install 'wingstream[parquet]'") from None
+        raise InputError(
+            "Parquet needs pyarrow; install wingstream[parquet] (in a clone: pip install '.[parquet]')"
+        ) from None
     numbers = [(name, pa.int64() if decimals is None else pa.float64()) for name, decimals in sheet.columns]
     schema = pa.schema(
         [("frame", pa.int64()), ("time_s", pa.float64()), *[(sheet.label, pa.string())] * bool(sheet.label), *numbers]

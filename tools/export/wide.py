@@ -119,7 +119,7 @@ def export_dlc(recording: Recording, folder: Path) -> Iterator[Path]:
 
     for camera, individuals in _views(recording):
         path = folder / (f"{camera}_dlc.csv" if camera else "dlc_3d.csv")
-        write_whole(path, lines(individuals, ["x", "y", "likelihood" if camera else "z"]))
+        write_whole(path, lines(individuals, ["x", "y", "likelihood" if camera else "z"]), keep_old=True)
         yield from (path, individuals.write_key(path.with_suffix(".tracks.csv")))
 
 
@@ -132,7 +132,7 @@ def export_dltdv(recording: Recording, folder: Path) -> Iterator[Path]:
 
     for camera, own in _views(recording):
         path = folder / (f"{camera}_xypts.csv" if camera else "xyzpts.csv")
-        write_whole(path, lines(own, ["cam1_X", "cam1_Y"] if camera else [*"XYZ"], int(bool(camera))))
+        write_whole(path, lines(own, ["cam1_X", "cam1_Y"] if camera else [*"XYZ"], int(bool(camera))), keep_old=True)
         pairs = enumerate(f"{name},{text_cell(point)}\n" for name in own.names for point in own.points)
         write_whole(
             key := path.with_suffix(".points.csv"),

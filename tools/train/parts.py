@@ -18,9 +18,10 @@ from tools.wording import progress
 VIEWS = (800, 2800)  # the least and most variations of the labelled crops
 TURNS, TILTS = 24, np.radians([-15, 0, 15])  # at which a crop is tried: for animals of any heading, and for others
 CLUSTERS = {True: 4, False: 14}  # of poses, likewise
-PATCHES_A_VIEW, DISCOVERED, VOTERS = 14, 96, 24
+PATCHES_A_VIEW, DISCOVERED, VOTERS = 14, 96, 36
 SHRINKAGE = 0.15  # of the features' mean variance, added before whitening
 TEMPER = 0.35  # Parts overlap, so their evidence is not independent.
+ROUNDS, RIDGE = 3, 0.003  # of weighing the votes
 SHAPE_WEIGHTS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
 JUDGED = 160  # crops on which the shape's weight is chosen
 
@@ -124,44 +125,48 @@ def _discover(
     return np.array([white.template(patches[groups[n]]) for n in useful]), voters.reshape(shifts.shape[:2]), shifts
 
 
-def _weigh(parts: Parts, pictures: Array, cells: Array, random: np.random.Generator) -> Array:
-    """Logistic regression for each part, on its own template and its votes: its true cell against others."""
-    rows, side = [], pictures.shape[1] // features.CELL_PX
-    for picture, own in zip(progress(pictures[:700], "Weighing votes"), cells, strict=False):
-        turned = np.ascontiguousarray(
-            np.rot90(picture, int(random.integers(1, 4)) if len(parts.angles) == TURNS else 0)
-        )
-        upright, wrong = (
-            np.concatenate([a.max(axis=0)[:, None], b], axis=1) for a, b in map(parts.evidence, (picture, turned))
-        )
-        row = []
-        for k, place in enumerate(own):
-            near = place + random.choice([-1, 1], (6, 2)) * random.uniform(0.8, 4, (6, 2))
-            hard = np.array(np.unravel_index(np.argsort(-wrong[k].sum(axis=0).ravel())[:40:10], (side, side))[::-1]).T
-            others = np.vstack([random.uniform(0, side, (6, 2)), hard if len(parts.angles) == TURNS else near[:4]])
-            row.append(
-                np.vstack(
-                    [
-                        _at(upright[k].transpose(1, 2, 0), np.vstack([place, near])),
-                        _at(wrong[k].transpose(1, 2, 0), others),
-                    ]
-                )
-            )
-        rows.append(row)
-    table, weights = np.pad(np.array(rows, float), ((0, 0),) * 3 + ((0, 1),), constant_values=1), []
-    for k in range(table.shape[1]):
-        own = table[np.isfinite(cells[: len(table), k, 0]), k]
-        x, y, w = (
-            own.reshape(-1, own.shape[2]),
-            np.arange(own.shape[1] * len(own)) % own.shape[1] == 0,
-            np.zeros(own.shape[2]),
-        )
-        balance, ridge = np.where(y, own.shape[1] - 1.0, 1.0), np.diag([1.0, *[0.03 * len(x)] * (len(w) - 2), 1e-3])
-        for _ in range(12):
-            p = 1 / (1 + np.exp(-np.clip(x @ w, -30, 30)))
-            w -= np.linalg.solve((x.T * balance * p * (1 - p)) @ x + ridge, x.T @ (balance * (p - y)) + ridge @ w)
-        weights.append(w)
-    return np.array(weights, np.float32)
+def _examples(parts: Parts, picture: Array, cells: Array, random: np.random.Generator) -> Array:
+    """(parts, examples, inputs): each part's true cell, some near it, and the best that a wrong turn offers."""
+    side, everywhere = len(picture) // features.CELL_PX, len(parts.angles) == TURNS
+    angle = random.choice([np.pi + random.normal(0, 0.3), random.uniform(0.6, 2 * np.pi - 0.6)]) * everywhere
+    right, wrong = (parts.evidence(picture, turn) for turn in (0.0, angle))
+    scores, poses = parts.poses(*wrong)
+    best = poses[np.argsort(-scores)[:2], :, :2].transpose(1, 0, 2)
+    near = cells[:, None] + random.choice([-1, 1], (len(cells), 5, 2)) * random.uniform(0.8, 4, (len(cells), 5, 2))
+    others = np.concatenate([random.uniform(0, side, (len(cells), 2, 2)), best], axis=1)
+    # Where no turn is wrong, the best pose is often right, and then it is no counter-example.
+    true = (np.linalg.norm(others - cells[:, None], axis=2, keepdims=True) < 1.5) & (not everywhere)
+    chosen = np.concatenate([cells[:, None], near], axis=1), np.where(true, near[:, :4], others)
+    return np.concatenate([_inputs(parts, *own, at) for own, at in zip((right, wrong), chosen, strict=True)], axis=1)
+
+
+def _inputs(parts: Parts, own: Array, found: Array, cells: Array) -> Array:
+    x, y = np.clip(np.rint(np.nan_to_num(cells)), 0, own.shape[-1] - 1).astype(int).transpose(2, 0, 1)
+    from_x, from_y = (
+        np.clip(at[..., None] - parts.shifts[:, None, :, n], 0, own.shape[-1] - 1) for n, at in enumerate((x, y))
+    )
+    best = own.max(axis=0)[np.arange(len(cells))[:, None], y, x]
+    return np.dstack([best, found[parts.voters[:, None], from_y, from_x], np.ones_like(best)])
+
+
+def _weigh(parts: Parts, pictures: Array, cells: Array, random: np.random.Generator) -> None:
+    """Logistic regression for each part, on its own template and its votes. Each round adds the last one's mistakes."""
+    rows: list[Array] = []
+    for chosen in np.array_split(np.arange(len(pictures)), ROUNDS):
+        rows += [_examples(parts, pictures[n], cells[n], random) for n in progress(chosen, "Weighing votes")]
+        table, known = np.array(rows, float), np.isfinite(cells[: len(rows), :, 0])
+        parts.weights = np.array([_logistic(table[own, k]) for k, own in enumerate(known.T)], np.float32)
+
+
+def _logistic(examples: Array) -> Array:
+    """The first of each row of examples is the true one."""
+    count, others, size = examples.shape[0], examples.shape[1] - 1, examples.shape[2]
+    x, y, w = examples.reshape(-1, size), np.tile([True] + [False] * others, count), np.zeros(size)
+    balance, ridge = np.where(y, others, 1.0), np.diag([1.0, *[RIDGE * len(x)] * (size - 2), 1e-3])
+    for _ in range(9):
+        p = 1 / (1 + np.exp(-np.clip(x @ w, -30, 30)))
+        w -= np.linalg.solve((x.T * (balance * p * (1 - p))) @ x + ridge, x.T @ (balance * (p - y)) + ridge @ w)
+    return w
 
 
 def _learn_shape(parts: Parts, pictures: Array, cells: Array, check: tuple[Array, Array]) -> None:
@@ -232,12 +237,12 @@ def learn(
         stiffness / TEMPER,
         np.ascontiguousarray(voters[:, kept]),
         np.ascontiguousarray(shifts[:, kept]),
-        np.zeros(0),
+        np.eye(1, voters[:, kept].shape[1] + 2, dtype=np.float32).repeat(count, axis=0),
         np.tile([0.0, 100.0], (count, 3, 1)),
         np.array(0.0),
         _locator(whole, taught, random) if whole else np.zeros(0),
     )
-    parts.weights = _weigh(parts, pictures, cells, random)
+    _weigh(parts, pictures, cells, random)
     judged = np.resize(np.concatenate([held_out, held_out, taught]), JUDGED)
     _learn_shape(
         parts, pictures, cells, dataclasses.replace(samples, shift=samples.shift / 2, absent=0.0).batch(judged, random)

@@ -28,7 +28,10 @@ WORST = 12
 
 def require_torch(*others: str) -> None:
     if not all(map(importlib.util.find_spec, ("torch", "onnx", *others))):
-        raise InputError("training a network needs torch; install the extra with: pip install 'wingstream[train]'")
+        raise InputError(
+            "a network needs torch; install wingstream[train] (in a clone: pip install '.[train]'), "
+            "or use --method parts"
+        )
 
 
 def write_model(folder: Path, work: Callable[[Path], Description]) -> Description:

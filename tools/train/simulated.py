@@ -67,4 +67,4 @@ def train_on_simulator(name: str, folder: Path, seed: int, steps: int | None) ->
         return Description(method="cnn", landmarks=names, input_px=INPUT_PX, crop_px=INPUT_PX, scaling="contrast")
 
     write_model(folder, work)
-    return f"wingstream run RIG.yaml --landmarks {folder}"
+    return f"Next: wingstream run RIG.yaml --landmarks {folder}"

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nodes.acquire.footage.base import Footage, Loader, grey
+from nodes.acquire.footage.base import CutShortError, Footage, Loader, grey
+from nodes.acquire.footage.tiff import TiffStack
 from stream.errors import InputError
 from stream.messages import Array
+from stream.recording.reader import is_recording
 
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
 DECODERS = 2
@@ -27,7 +29,10 @@ class ImageFolder(Footage):
         self.files = sorted(files, key=lambda file: natural_key(file.as_posix()))
         self.count = len(self.files)
         if not self.files:
-            raise InputError(f"{path}: holds no images; give a folder of PNG, TIFF or JPEG frames, or a video file")
+            remedy = "use 'wingstream replay'" if is_recording(path) else "give a folder of frames, or a video file"
+            raise InputError(f"{path}: holds no images; {remedy}")
+        if stack := next((f for f in self.files[:: max(self.count // 8, 1)] if not nested and _is_stack(f)), None):
+            raise InputError(f"{stack}: is a stack, not one frame of {path}; give each camera's stack, or a rig file")
 
     def loaders(self) -> Iterator[Loader]:
         """Decoding an image costs more than tracking it, so the next few are decoded in other threads."""
@@ -39,6 +44,16 @@ class ImageFolder(Footage):
                     pool.submit(read_image, file) for file in self.files[index + DECODERS : index + DECODERS + 1]
                 )
                 yield ahead.popleft().result
+
+
+def _is_stack(file: Path) -> bool:
+    """Only the first page of a folder's file is read, so the rest would be lost. A thumbnail is no frame."""
+    if file.suffix.lower() not in (".tif", ".tiff"):
+        return False
+    try:
+        return (TiffStack(file).count or 0) > 2
+    except (InputError, CutShortError, OSError):
+        return False  # It is named when its turn comes.
 
 
 def read_image(file: Path) -> Array:

@@ -41,7 +41,8 @@ class Video(Footage):
             container = None
         if container is None or not container.streams.video or container.format.name == "tty":
             raise InputError(
-                f"{self.path}: not footage that can be read; give a video, a TIFF stack or a folder of images"
+                f"{self.path}: not footage that can be read, or an MP4 cut short before its index; give a whole video, "
+                "a TIFF stack or a folder of images"
             )
         return container
 

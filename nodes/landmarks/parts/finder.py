@@ -8,12 +8,13 @@ import cv2
 import numpy as np
 
 from nodes.landmarks.parts import features, shape
-from nodes.landmarks.parts.inference import best_poses, gather_votes, pooled
+from nodes.landmarks.parts.inference import best_poses, pooled, sum_votes
 from stream.errors import InputError
 from stream.messages import Array
 
 ARRAYS = "parts.npz"
 CANDIDATES = 12  # that are rescored by shape
+DETECTED = 2.0  # deviations above the background: a discovered part that responds less is absent, by however much
 DISTINCT = 0.03  # of the crop's side: the mean distance by which candidates must differ
 
 
@@ -49,6 +50,7 @@ class Parts:
                 fits
                 and ordered
                 and parts.shifts.shape == (count, *parts.voters.shape[1:], 2)
+                and parts.weights.shape == (count, parts.voters.shape[1] + 2)
                 and (parts.stiffness > 0).all()
             ):
                 return parts
@@ -56,19 +58,20 @@ class Parts:
             pass
         raise InputError(f"{folder / ARRAYS}: is missing or damaged; copy or train the model again")
 
-    def evidence(self, turned: Array) -> tuple[Array, Array]:
-        """Each part's own responses (clusters, parts, rows, columns), and its votes (parts, voters, rows, columns)."""
-        responses = respond(self.templates, turned)
-        own = self.offsets.shape[0] * self.offsets.shape[1]
-        votes = gather_votes(pooled(responses[own:]), self.voters, self.shifts)
-        return responses[:own].reshape(*self.offsets.shape[:2], *responses.shape[1:]), votes
+    def evidence(self, crop: Array, angle: float) -> tuple[Array, Array]:
+        """In the turned crop: the parts' own responses (clusters, parts, rows, columns), and the discovered parts'."""
+        turned = cv2.warpAffine(crop, features.turning(len(crop), angle), crop.shape, borderMode=cv2.BORDER_REPLICATE)
+        responses, own = respond(self.templates, turned), self.offsets.shape[0] * self.offsets.shape[1]
+        found = np.maximum(pooled(responses[own:]), np.float32(DETECTED))
+        return responses[:own].reshape(*self.offsets.shape[:2], *responses.shape[1:]), found
+
+    def poses(self, own: Array, found: Array) -> tuple[Array, Array]:
+        """Each cluster's best score and pose, in cells."""
+        maps = own * self.weights[:, :1, None] + sum_votes(found, self.voters, self.shifts, self.weights)
+        return best_poses(maps, self.parents, self.offsets, self.stiffness)
 
     def _poses_at(self, crop: Array, angle: float) -> tuple[Array, Array]:
-        turn, weights = features.turning(len(crop), angle), self.weights
-        own, votes = self.evidence(cv2.warpAffine(crop, turn, crop.shape, borderMode=cv2.BORDER_REPLICATE))
-        voted = weights[:, None, 1:-1] @ votes.reshape(*votes.shape[:2], own[0, 0].size) + weights[:, None, -1:]
-        maps = own * weights[:, :1, None] + voted.reshape(own.shape[1:])
-        scores, poses = best_poses(maps, self.parents, self.offsets, self.stiffness)
+        turn, (scores, poses) = features.turning(len(crop), angle), self.poses(*self.evidence(crop, angle))
         poses[..., :2] = (features.to_pixels(poses[..., :2]) - turn[:, 2]) @ turn[:, :2]
         return scores, poses
 

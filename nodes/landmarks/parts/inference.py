@@ -79,17 +79,27 @@ def pooled(responses: Array) -> Array:
 
 
 @kernel
-def gather_votes(responses: Array, voters: Array, shifts: Array) -> Array:
-    """(landmarks, voters, rows, columns): a voter's response where it would lie, were the landmark in that cell."""
-    _, rows, columns = responses.shape
-    votes = np.empty((*voters.shape, rows, columns), np.float32)
-    for k in range(voters.shape[0]):
+def sum_votes(responses: Array, voters: Array, shifts: Array, weights: Array) -> Array:
+    """(landmarks, rows, columns): the bias, and each voter's weighted response where it would lie.
+
+    The responses are laid in a border of their edge values, so that no index along a row needs clipping.
+    """
+    count, rows, columns = responses.shape
+    wide, total = np.empty((count, rows, 3 * columns), np.float32), np.empty((len(voters), rows, columns), np.float32)
+    for n in range(count):
+        for y in range(rows):
+            source, target = responses[n, y], wide[n, y]
+            for x in range(columns):
+                target[x], target[columns + x], target[2 * columns + x] = source[0], source[x], source[columns - 1]
+    for k in range(len(voters)):
+        total[k] = weights[k, -1]
         for n in range(voters.shape[1]):
+            start, weight = columns - min(max(shifts[k, n, 0], -columns), columns), weights[k, 1 + n]
             for y in range(rows):
-                row = responses[voters[k, n], min(max(y - shifts[k, n, 1], 0), rows - 1)]
+                source, target = wide[voters[k, n], min(max(y - shifts[k, n, 1], 0), rows - 1), start:], total[k, y]
                 for x in range(columns):
-                    votes[k, n, y, x] = row[min(max(x - shifts[k, n, 0], 0), columns - 1)]
-    return votes
+                    target[x] += weight * source[x]
+    return total
 
 
 @kernel
