@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from nodes.body.species import load_species
 from nodes.landmarks.parts import shape
-from nodes.landmarks.parts.inference import best_pose, envelope, pooled, sum_votes
+from nodes.landmarks.parts.inference import best_pose, envelope, nudge, pooled, sum_votes
 from nodes.landmarks.sequence import best_path
 from nodes.wingbeat.strokes import model_masks
 from tests.support import data, exported, quickly, staged, wingstream
@@ -64,6 +64,19 @@ def test_votes_equal_a_weighted_sum_of_shifted_responses(seed):
         pairs = zip(responses[voters[k]], shifts[k], strict=True)
         moved = [ndimage.shift(own, shift[::-1], order=0, mode="nearest") for own, shift in pairs]
         np.testing.assert_allclose(found, np.tensordot(weights[k, 1:-1], moved, 1) + weights[k, -1], atol=1e-5)
+
+
+@given(SEEDS)
+def test_a_nudge_equals_the_regressions_offsets_interpolated_between_cells(seed):
+    random = np.random.default_rng(seed)
+    around, nudges = random.normal(size=(4, 5, 6)).astype("f4"), random.normal(size=(3, 2, 7)).astype("f4")
+    poses = np.clip(random.uniform(-1, 5, (2, 3, 3)), 0, [4, 3, 9])
+    expected = poses.copy()
+    for k, axis in np.ndindex(3, 2):
+        offsets = around @ nudges[k, axis, :-1] + nudges[k, axis, -1]
+        expected[:, k, axis] += ndimage.map_coordinates(offsets, poses[:, k, 1::-1].T, order=1)
+    nudge(poses, around, nudges)
+    np.testing.assert_allclose(poses, expected, atol=1e-5)
 
 
 @given(SEEDS)

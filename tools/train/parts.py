@@ -22,6 +22,7 @@ PATCHES_A_VIEW, DISCOVERED, VOTERS = 14, 96, 36
 SHRINKAGE = 0.15  # of the features' mean variance, added before whitening
 TEMPER = 0.35  # Parts overlap, so their evidence is not independent.
 ROUNDS, RIDGE = 3, 0.003  # of weighing the votes
+NUDGED, ASTRAY, NUDGE_RIDGE = 4, 0.8, 0.003  # cells near each label that teach the last step, and how far off they lie
 SHAPE_WEIGHTS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
 JUDGED = 160  # crops on which the shape's weight is chosen
 
@@ -129,7 +130,7 @@ def _examples(parts: Parts, picture: Array, cells: Array, random: np.random.Gene
     """(parts, examples, inputs): each part's true cell, some near it, and the best that a wrong turn offers."""
     side, everywhere = len(picture) // features.CELL_PX, len(parts.angles) == TURNS
     angle = random.choice([np.pi + random.normal(0, 0.3), random.uniform(0.6, 2 * np.pi - 0.6)]) * everywhere
-    right, wrong = (parts.evidence(picture, turn) for turn in (0.0, angle))
+    right, wrong = (parts.evidence(features.turned_windows(picture, turn)) for turn in (0.0, angle))
     scores, poses = parts.poses(*wrong)
     best = poses[np.argsort(-scores)[:2], :, :2].transpose(1, 0, 2)
     near = cells[:, None] + random.choice([-1, 1], (len(cells), 5, 2)) * random.uniform(0.8, 4, (len(cells), 5, 2))
@@ -167,6 +168,23 @@ def _logistic(examples: Array) -> Array:
         p = 1 / (1 + np.exp(-np.clip(x @ w, -30, 30)))
         w -= np.linalg.solve((x.T * (balance * p * (1 - p))) @ x + ridge, x.T @ (balance * (p - y)) + ridge @ w)
     return w
+
+
+def _nudges(pictures: Array, cells: Array, random: np.random.Generator) -> Array:
+    """Ridge regression for each part, from the window at a cell nearby to the part's offset from that cell."""
+    size = features.LENGTH + 1
+    sums = np.zeros((cells.shape[1], size, size + 2))
+    for batch in np.array_split(np.arange(len(pictures)), -(-len(pictures) // 100)):
+        grids = [features.windows(picture) for picture in pictures[batch]]
+        true = cells[batch].transpose(1, 0, 2)[:, :, None].repeat(NUDGED, axis=2)
+        near = np.clip(np.rint(true + random.normal(0, ASTRAY, true.shape)), 0, len(grids[0]) - 1)
+        for total, own, wanted in zip(sums, near, true - near, strict=True):
+            x = np.concatenate([_at(grid, at) for grid, at in zip(grids, own, strict=True)])
+            rows = np.column_stack([x, np.ones(len(x)), wanted.reshape(-1, 2)]).astype(np.float32)
+            rows = rows[np.isfinite(rows[:, -1])]
+            total += rows[:, :size].T @ rows
+    ridge = (NUDGE_RIDGE * sums[:, -1, -3, None, None] + 1) * np.eye(size)
+    return np.linalg.solve(sums[..., :size] + ridge, sums[..., size:]).transpose(0, 2, 1).astype(np.float32, "C")
 
 
 def _learn_shape(parts: Parts, pictures: Array, cells: Array, check: tuple[Array, Array]) -> None:
@@ -238,6 +256,7 @@ def learn(
         np.ascontiguousarray(voters[:, kept]),
         np.ascontiguousarray(shifts[:, kept]),
         np.eye(1, voters[:, kept].shape[1] + 2, dtype=np.float32).repeat(count, axis=0),
+        _nudges(pictures, cells, np.random.default_rng(seed)),
         np.tile([0.0, 100.0], (count, 3, 1)),
         np.array(0.0),
         _locator(whole, taught, random) if whole else np.zeros(0),

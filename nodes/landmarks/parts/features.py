@@ -48,6 +48,10 @@ def turning(side: int, angle: float) -> Array:
     return cv2.getRotationMatrix2D(((side - 1) / 2,) * 2, np.degrees(angle), 1.0)
 
 
+def turned_windows(crop: Array, angle: float) -> Array:
+    return windows(cv2.warpAffine(crop, turning(len(crop), angle), crop.shape, borderMode=cv2.BORDER_REPLICATE))
+
+
 def to_cells(pixels: Array) -> Array:
     return (pixels + 0.5) / CELL_PX - 0.5
 

@@ -4,11 +4,10 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from nodes.landmarks.parts import features, shape
-from nodes.landmarks.parts.inference import best_poses, pooled, sum_votes
+from nodes.landmarks.parts.inference import best_poses, nudge, pooled, sum_votes
 from stream.errors import InputError
 from stream.messages import Array
 
@@ -31,6 +30,7 @@ class Parts:
     voters: Array  # (parts, voters) among the discovered
     shifts: Array  # (parts, voters, 2)
     weights: Array  # (parts, 1 + voters + 1): of the part's own template, of each vote, and a bias
+    nudges: Array  # (parts, 2, LENGTH + 1): from the features at a cell, to where the part lies from it
     shape_prior: Array
     shape_weight: Array
     locator: Array  # (templates, LENGTH + 1), for whole frames
@@ -51,6 +51,7 @@ class Parts:
                 and ordered
                 and parts.shifts.shape == (count, *parts.voters.shape[1:], 2)
                 and parts.weights.shape == (count, parts.voters.shape[1] + 2)
+                and parts.nudges.shape == (count, 2, features.LENGTH + 1)
                 and (parts.stiffness > 0).all()
             ):
                 return parts
@@ -58,10 +59,9 @@ class Parts:
             pass
         raise InputError(f"{folder / ARRAYS}: is missing or damaged; copy or train the model again")
 
-    def evidence(self, crop: Array, angle: float) -> tuple[Array, Array]:
-        """In the turned crop: the parts' own responses (clusters, parts, rows, columns), and the discovered parts'."""
-        turned = cv2.warpAffine(crop, features.turning(len(crop), angle), crop.shape, borderMode=cv2.BORDER_REPLICATE)
-        responses, own = respond(self.templates, turned), self.offsets.shape[0] * self.offsets.shape[1]
+    def evidence(self, around: Array) -> tuple[Array, Array]:
+        """The parts' own responses (clusters, parts, rows, columns) to a crop's windows, and the discovered parts'."""
+        responses, own = respond(self.templates, around), self.offsets.shape[0] * self.offsets.shape[1]
         found = np.maximum(pooled(responses[own:]), np.float32(DETECTED))
         return responses[:own].reshape(*self.offsets.shape[:2], *responses.shape[1:]), found
 
@@ -71,7 +71,9 @@ class Parts:
         return best_poses(maps, self.parents, self.offsets, self.stiffness)
 
     def _poses_at(self, crop: Array, angle: float) -> tuple[Array, Array]:
-        turn, (scores, poses) = features.turning(len(crop), angle), self.poses(*self.evidence(crop, angle))
+        turn, around = features.turning(len(crop), angle), features.turned_windows(crop, angle)
+        scores, poses = self.poses(*self.evidence(around))
+        nudge(poses, around, self.nudges)
         poses[..., :2] = (features.to_pixels(poses[..., :2]) - turn[:, 2]) @ turn[:, :2]
         return scores, poses
 
@@ -96,8 +98,7 @@ class Parts:
         return np.array([shape.shape_cost(distances, pose, self.parents, self.shape_prior, traits) for pose in poses])
 
 
-def respond(templates: Array, picture: Array) -> Array:
-    around = features.windows(picture)
+def respond(templates: Array, around: Array) -> Array:
     flat = templates[:, :-1] @ around.reshape(-1, features.LENGTH).T + templates[:, -1:]
     return flat.reshape(-1, *around.shape[:2])
 
@@ -121,5 +122,5 @@ class PartsFinder:
         return found
 
     def locate(self, small: Array) -> Array:
-        best = respond(self.parts.locator, small).max(axis=0)
+        best = respond(self.parts.locator, features.windows(small)).max(axis=0)
         return features.to_pixels(np.array(np.unravel_index(best.argmax(), best.shape)[::-1]))

@@ -125,3 +125,22 @@ def best_poses(maps: Array, parents: Array, offsets: Array, stiffness: Array) ->
                     mass, sum_x, sum_y = mass + weight, sum_x + weight * x, sum_y + weight * y
             poses[c, k, 0], poses[c, k, 1], poses[c, k, 2] = sum_x / mass, sum_y / mass, maps[c, k, own_y, own_x]
     return scores, poses
+
+
+@kernel
+def nudge(poses: Array, around: Array, nudges: Array) -> None:
+    """Moves each part to where the four cells around it say that it lies, each weighed by its nearness."""
+    rows, columns, length = around.shape
+    for pose in poses:
+        for k in range(len(pose)):
+            left, top = min(int(pose[k, 0]), columns - 2), min(int(pose[k, 1]), rows - 2)
+            sum_x = sum_y = 0.0
+            for y in range(top, top + 2):
+                for x in range(left, left + 2):
+                    dx, dy = nudges[k, 0, length], nudges[k, 1, length]
+                    for n in range(length):
+                        dx, dy = dx + nudges[k, 0, n] * around[y, x, n], dy + nudges[k, 1, n] * around[y, x, n]
+                    weight = (1 - abs(pose[k, 0] - x)) * (1 - abs(pose[k, 1] - y))
+                    sum_x, sum_y = sum_x + weight * dx, sum_y + weight * dy
+            pose[k, 0] += sum_x
+            pose[k, 1] += sum_y
