@@ -40,6 +40,7 @@ class Stamp(Message):
     host_ns: int
     dropped: int  # frames lost just before this one
     offset_s: float = 0.0
+    serial: int = 0  # stamps that the camera's process sent before this one; it starts again with a new process
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nodes.totals import Totals
-from stream.messages import Event
+from stream.messages import Event, Stamp
 from stream.recording.reader import Recording
 
 PERCENTILES = (50, 90, 99, 100)
@@ -51,12 +51,21 @@ class TrackCounter:
             self._last_seen = dict(sorted(self._last_seen.items(), key=lambda item: item[1])[-10_000:])
 
 
+def lost_before(stamp: Stamp, before: Stamp | None) -> int:
+    """The source's own count, unless a process died in between and took that count, or some stamps, with it.
+
+    Frame numbers alone would not do: a free-running camera moves on by one now and then, and has lost nothing.
+    """
+    if before is None or stamp.serial == before.serial + 1:
+        return stamp.dropped
+    return max(stamp.frame - before.frame - 1, 0)
+
+
 def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
     frames, dropped, first, last = 0, 0, None, None
     for stamp in recording.messages("stamps", camera=camera):
-        gap = stamp.dropped if last is None else stamp.frame - last - 1  # A process may have died with its count.
-        frames, dropped = frames + 1, dropped + (gap if abs(gap - stamp.dropped) > 1 else stamp.dropped)
-        first, last = stamp.frame if first is None else first, stamp.frame
+        frames, dropped = frames + 1, dropped + lost_before(stamp, last)
+        first, last = first or stamp, stamp
     counter = TrackCounter()
     for tracks in recording.messages("tracks2d", camera=camera):
         counter.add(tracks.frame, tracks.track.tolist())
@@ -66,8 +75,8 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
         "dropped": dropped + sum(event.data.get("unstamped", 0) for event in own),
         "skipped": sum(event.data["frames"] for event in own if event.kind in ("swamped", "frozen")),
         "late": sum(event.data["frames"] for event in own if event.kind == "late"),
-        "first_frame": first,
-        "last_frame": last,
+        "first_frame": first and first.frame,
+        "last_frame": last and last.frame,
         "tracks": counter.tracks,
     }
 

@@ -23,7 +23,7 @@ class Source(Device):
         self.start_ns = 0
         self.frame: int = context.previous.get("frame", -1)  # the last one given out
         self._processed, self._dropped = (context.previous.get(key, 0) for key in ("frames", "dropped"))
-        self._untold = 0
+        self._untold = self._serial = 0
         self._behind_s, self._told_s = 0.0, -TELL_DROPS_EVERY_S
 
     def start(self, start_ns: int) -> None:
@@ -47,7 +47,9 @@ class Source(Device):
         return {"frame": frame, "time_s": frame / self.run.fps, "camera": self.camera}
 
     def deliver(self, pixels: Array, frame: int, host_ns: int, offset_s: float, **stamped: Any) -> Iterator[Message]:
-        yield from self.account(Stamp(**self.when(frame), host_ns=host_ns, offset_s=offset_s, **stamped))
+        stamp = Stamp(**self.when(frame), host_ns=host_ns, offset_s=offset_s, serial=self._serial, **stamped)
+        self._serial += 1
+        yield from self.account(stamp)
         yield Frame(**self.when(frame), host_ns=host_ns, offset_s=offset_s, pixels=pixels)
 
     def account(self, stamp: Stamp) -> Iterator[Message]:

@@ -2,9 +2,13 @@
 
 import os
 import signal
+from dataclasses import replace
+
+import pytest
 
 import stream
 from tests.support import exported, is_alive, rows, summary, wait_for, wingstream
+from tools.summary import lost_before
 
 SLOW = "--fps", 40, "--realtime", "--loop", 10_000
 FAULTY = """
@@ -62,6 +66,20 @@ def test_each_process_is_restarted_after_a_kill_or_a_hang_and_no_id_is_used_twic
     found = rows(tables / "tracks3d.csv")
     assert {"2", "3"} <= {row["views"] for row in found}
     assert min(int(row["track"]) for row in found if int(row["frame"]) > after["frame"] - 20) > 10**9
+
+
+@pytest.mark.parametrize(
+    ("serial", "frame", "dropped", "lost"),
+    [
+        (8, 14, 3, 3),
+        (8, 12, 0, 0),  # A free-running camera has moved on to its next instant.
+        (0, 50, 40, 39),  # The new process knew of frame 9, and not of frame 10.
+        (9, 12, 0, 1),  # A stamp died with the recorder.
+    ],
+)
+def test_losses_are_exact_across_the_death_of_a_process(serial, frame, dropped, lost):
+    before = stream.Stamp(frame=10, frame_id=0, camera_ns=None, host_ns=0, dropped=0, serial=7)
+    assert lost_before(replace(before, serial=serial, frame=frame, dropped=dropped), before) == lost
 
 
 def test_a_node_that_keeps_failing_is_left_off_and_a_malformed_message_is_skipped(rig, start, tmp_path):
