@@ -29,9 +29,10 @@ bench: .venv/installed .venv/kernels
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/developing: .venv/installed
+.venv/developing: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable '.[dev]'
-	touch $@
+	touch .venv/installed $@
 
 # An older genicam holds a second GenTL producer, which takes software triggers. It stays off the import path.
 .venv/producer: | .venv/installed

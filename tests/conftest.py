@@ -1,4 +1,5 @@
 import contextlib
+import fcntl
 import itertools
 import os
 import signal
@@ -26,32 +27,37 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def scene(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("scene")
-    wingstream(
-        "simulate",
-        "--out",
-        folder,
-        "--in-view",
-        10,
-        "--seed",
-        5,
-        "--seconds",
-        1.5,
-        "--set",
-        "scene.width=512",
-        "--set",
-        "scene.height=288",
-    )
+def made_once(tmp_path_factory):
+    """Gives a folder that the first of the parallel workers to ask for it has filled."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def folder(name, fill):
+        with (base / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (base / name).exists():
+                fill(base / name)
+        return base / name
+
     return folder
 
 
 @pytest.fixture(scope="session")
-def full(scene, tmp_path_factory):
+def scene(made_once):
+    options = "--in-view", 10, "--seed", 5, "--seconds", 1.5, "--set", "scene.width=512", "--set", "scene.height=288"
+    return made_once("scene", lambda folder: wingstream("simulate", "--out", folder, *options))
+
+
+@pytest.fixture(scope="session")
+def full(scene, made_once):
     """The scene's recording with every frame, and its tables."""
-    recording = tmp_path_factory.mktemp("full") / "recording"
-    wingstream("run", scene / "rig.yaml", "--record", "full", "--out", recording, "--meta", "site=Frio Cave")
-    return recording, exported(recording)
+
+    def record(folder):
+        wingstream("run", scene / "rig.yaml", "--record", "full", "--out", folder, "--meta", "site=Frio Cave")
+        exported(folder)
+
+    recording = made_once("full", record)
+    return recording, recording.with_name("full-tables")
 
 
 @pytest.fixture

@@ -137,6 +137,7 @@ def test_key_shapes_give_the_wingbeat_and_each_frames_stroke(scene, full, tmp_pa
     assert max(score(scene, tables)[f"{space}_wingbeat_mae_hz"] for space in ("2d", "3d")) < 0.5
 
 
+@pytest.mark.slow
 def test_key_shapes_agree_with_the_default_on_real_bats(tmp_path):
     frames = data("bats-thermal") / "frames"
     quickly("run", frames, "--fps", 131.5, "--set", "wingbeat.method=shapes", "--out", "out")

@@ -1,6 +1,7 @@
 """The format and its reader, on whole, cut and damaged files."""
 
 import json
+import functools
 import shutil
 import tracemalloc
 
@@ -21,6 +22,7 @@ PER_CHUNK, COUNT = 5, 60
 RUN = {"cameras": [{"name": "cam"}], "fps": 10}
 
 
+@functools.lru_cache(COUNT)
 def message(frame, size=40):
     return stream.Custom(frame=frame, time_s=frame / 10, name="n", data={"a": np.random.default_rng(frame).bytes(size)})
 
@@ -46,10 +48,15 @@ def whole(tmp_path_factory):
     return write(tmp_path_factory.mktemp("whole"))
 
 
+def overwrite(path, content):
+    path.unlink()  # ext4 would flush a file that is emptied and written again.
+    path.write_bytes(content)
+
+
 def read_changed(whole, name, content):
     path = whole / name
     original = path.read_bytes()
-    path.write_bytes(content)
+    overwrite(path, content)
     try:
         recording = Recording(whole, warn=False)
         found = list(recording.messages("custom"))
@@ -57,7 +64,7 @@ def read_changed(whole, name, content):
         assert recording.run == RUN
         return [m.frame for m in found], recording.problems, recording.cut
     finally:
-        path.write_bytes(original)
+        overwrite(path, original)
 
 
 def chunk_spans(path):
