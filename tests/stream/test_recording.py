@@ -1,7 +1,7 @@
 """The format and its reader, on whole, cut and damaged files."""
 
-import json
 import functools
+import json
 import shutil
 import tracemalloc
 
