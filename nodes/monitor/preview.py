@@ -10,7 +10,7 @@ from nodes.pictures import paint
 from stream.messages import Array, Background, Detections, Frame, Message, Preview, Shed, Watch
 from stream.node import Context, Node
 
-PREVIEWS_A_SECOND = 8.0  # of the viewer's time
+PREVIEWS_A_SECOND = 6.0  # of the viewer's time
 MAX_SIDE_PX = 700
 
 
@@ -25,6 +25,12 @@ def shrink(pixels: Array, factor: int) -> Array:
     height, width = pixels.shape[0] // factor, pixels.shape[1] // factor
     small, sums = np.empty((height, width), np.uint16), np.empty(width * factor, np.uint32)
     for y in range(height):
+        if factor == 2:  # the usual case, in a form that vectorizes
+            upper, lower, out = pixels[2 * y], pixels[2 * y + 1], small[y]
+            for x in range(width):
+                left, right = np.uint64(2 * x), np.uint64(2 * x + 1)
+                out[x] = np.uint32(np.uint32(upper[left]) + upper[right] + lower[left] + lower[right]) >> 2
+            continue
         sums[:] = 0
         for row in pixels[y * factor : (y + 1) * factor]:
             for x in range(len(sums)):

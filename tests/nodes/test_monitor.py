@@ -5,10 +5,12 @@ import shutil
 import signal
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import stream
+from nodes.monitor.preview import shrink
 from tests.support import PATIENCE_S, exported, quickly, summary, table_bytes, wait_for, wingstream
 
 MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
@@ -110,3 +112,11 @@ def test_an_open_monitor_needs_its_token_and_a_dead_run_is_never_shown_as_live(b
     running.wait()
     token = link.query.partition("=")[2].encode()
     assert not any(token in path.read_bytes() for path in (tmp_path / "out").rglob("*.*"))
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3])
+def test_a_preview_is_the_mean_of_each_block(factor):
+    pixels = np.random.default_rng(factor).integers(1 << 16, size=(37, 131), dtype=np.uint16)
+    height, width = 37 // factor, 131 // factor
+    means = pixels[: height * factor, : width * factor].reshape(height, factor, width, factor).mean(axis=(1, 3))
+    np.testing.assert_allclose(shrink(pixels, factor), means, atol=1)

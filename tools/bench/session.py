@@ -15,6 +15,7 @@ from tools.simulate import simulate
 
 MAX_RENDERED_S = 2.0
 VIEWING_S = 20.0
+TURNS, TURN_S = 5, 6.0
 FULL_S = 4.0  # of full frames: about 1.5 GB
 
 
@@ -41,17 +42,31 @@ def benchmark(settings: Settings, seconds: float) -> dict[str, Any]:
             ("results", "as fast as it can", (seconds, "results")),
             ("patches", "the same, recording patches", (seconds, "patches")),
             ("live", f"paced like cameras, recording {level}", (seconds, level, True, 0)),
-            ("unwatched", "paced, with the monitor idle", (min(seconds, VIEWING_S), "results", True, 0)),
-            ("one_viewer", "paced, with one viewer", (min(seconds, VIEWING_S), "results", True, 1)),
             ("five_viewers", "paced, with five viewers, one stalled", (min(seconds, VIEWING_S), "results", True, 5)),
             ("full", "recording full frames", (min(seconds, FULL_S), "full")),
         ):
             announce(step)
             figures[name] = measure(rig, *arguments)
+        announce("with and without patches, in turns")
+        turn_s = min(seconds, TURN_S)
+        figures["patches_cost"] = _in_turns(rig, (2 * turn_s, "results"), (2 * turn_s, "patches"))
+        announce("paced, with and without a viewer, in turns")
+        figures["viewer_cost"] = _in_turns(rig, (turn_s, "results", True, 0), (turn_s, "results", True, 1))
         announce("baselines")
         figures["frame_ms"] = frame_costs_ms(rig.parent / f"{settings.cameras[0].name}.tif")
         figures["plain_write_mb_s"] = plain_write_mb_s(rig.parent)
     return figures
+
+
+def _in_turns(rig: Path, without: tuple[Any, ...], added: tuple[Any, ...]) -> dict[str, Any]:
+    """The share of CPU that something adds. It is no more than a machine's drift, so pairs of runs alternate."""
+    pairs = [(measure(rig, *without), measure(rig, *added)) for _ in range(TURNS)]
+    shares = sorted(second["cpu_ms"] / first["cpu_ms"] - 1 for first, second in pairs)
+    return {
+        "median": shares[TURNS // 2],
+        "range": [shares[0], shares[-1]],
+        "previews": [sum(run["previews"] for run in runs) for runs in zip(*pairs, strict=True)],
+    }
 
 
 def prepare(settings: Settings, folder: Path) -> Path:
