@@ -1,9 +1,11 @@
 """Tells from the 3D tracks whether the calibration still holds."""
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
+from nodes.rows import LAG
 from nodes.run import Run
 from stream.messages import Array, Event, ViewSet
 
@@ -19,11 +21,19 @@ class Health:
         self._every = max(round(SPELL_S * run.fps / SAMPLES), 1)
         self._bodies, self._owned, self._best = np.zeros((3, len(run.names)))
         self._due_s, self._told = SPELL_S, ""
+        self._recent: deque[ViewSet] = deque(maxlen=LAG + 1)
 
     def add(self, views: ViewSet, owners: Array) -> None:
+        """Only bodies that have lasted count: a speck, or an insect that flits past, gets no 3D track on any rig."""
+        self._recent.append(views)
         if views.frame % self._every == 0:
-            self._bodies += np.diff(views.start)
-            self._owned += np.diff(np.append(0, np.cumsum(owners >= 0))[views.start])
+            old = self._recent[0]
+            for c in range(len(self._names)):
+                own = slice(*views.start[c : c + 2])
+                tracks, before = views.track[own], old.track[slice(*old.start[c : c + 2])]
+                lasting = (tracks >= 0) & (tracks[:, None] == before).any(axis=1)
+                self._bodies[c] += lasting.sum()
+                self._owned[c] += (lasting & (owners[own] >= 0)).sum()
 
     def verdict(self, views: ViewSet, noise_px: float) -> Iterator[Event]:
         if views.time_s < self._due_s or self._bodies.max() < MIN_BODIES:

@@ -166,3 +166,10 @@ def test_a_bumped_tripod_is_named_while_the_others_track_on(scene, rig, tmp_path
     assert "what cam3 sees" in warnings[0]["text"]
     assert warnings[0]["frame"] > 70
     assert len(pd.read_csv(tables / "tracks3d.csv").query("frame > 150")) > 200
+
+
+def test_animals_that_only_flit_past_say_nothing_against_the_calibration(tmp_path):
+    size = "--set", "scene.width=96", "--set", "scene.height=64", "--set", "fps=20"
+    wingstream("simulate", "--out", "scene", *size, "--seconds", 20, "--in-view", 1)
+    assert pd.read_csv("scene/truth3d.csv").groupby("animal").size().max() < 6
+    assert not [event for event in summary(tables_of(tmp_path, "scene/rig.yaml"))["events"] if event["fault"]]

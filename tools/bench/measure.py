@@ -85,6 +85,7 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
     last = deque(recording.messages("stamps", from_s=sets / run["fps"] - 1), maxlen=1)[0]
     return {
         "frames": sets,
+        "tracks": summary["tracks3d"],
         "times_real_time": sets / run["fps"] / status["elapsed_s"],
         "start_s": watch.start_s,
         "cpu_ms": total_ms,

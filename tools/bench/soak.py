@@ -3,6 +3,7 @@
 import signal
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from tools.commands import control_commands
 from tools.plan import Request, describe_run, resolve_settings
 
 NIGHT_HOURS_A_MINUTE = 0.4  # so that a soak of 20 minutes has a night of 8 hours
-SMALL = {"width": 96, "height": 64, "in_view": 1, "seconds": 60}
+SMALL = {"width": 512, "height": 96, "in_view": 2, "seconds": 60}  # wide enough for a bat to leave a track
 SMALL_FPS = 20.0
 CALM_S = 3.0  # between a recovery and the next blow
 
@@ -84,7 +85,8 @@ def as_text(figures: dict[str, Any]) -> str:
     lines = [f"Back after {blow:<24}{seconds:5.1f} s" for blow, seconds in figures["recovery_s"].items()]
     for name in ("live", "night"):
         run = figures[name]
-        lines.append(f"{name}: {run['frames']} frames, {run['dropped']} dropped, {len(run['faults'])} faults")
+        lines.append(f"{name}: {run['frames']} frames, {run['dropped']} dropped, {run['tracks']} tracks in 3D")
+        lines += [f"  {count} times: {text}" for text, count in Counter(run["faults"]).most_common(5)]
         for title, key in (
             ("memory, MB", "memory_mb"),
             ("open files", "open_files"),
