@@ -73,7 +73,7 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
     return {
         "frames": frames,
         "dropped": dropped + sum(event.data.get("unstamped", 0) for event in own),
-        "skipped": sum(event.data["frames"] for event in own if event.kind in ("swamped", "frozen")),
+        "skipped": sum(event.data["frames"] for event in own if event.kind in ("swamped", "frozen", "unfollowed")),
         "late": sum(event.data["frames"] for event in own if event.kind == "late"),
         "first_frame": first and first.frame,
         "last_frame": last and last.frame,

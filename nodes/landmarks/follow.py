@@ -1,5 +1,6 @@
 """One animal, found and followed by its model alone. It may sit still, or hover from the first frame."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -8,16 +9,18 @@ import numpy as np
 
 from nodes.landmarks import crops
 from nodes.landmarks.marker import Marker
-from nodes.landmarks.node import landmarks_of
+from nodes.landmarks.node import TELL_EVERY_S, landmarks_of
 from nodes.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, farewell
 from nodes.run import Run
-from stream.messages import Array, Background, Detections, Frame, Message, Paths2D
-from stream.node import Context, Node
+from stream.errors import counted
+from stream.messages import Array, Background, Detections, Event, Frame, Message, Paths2D
+from stream.node import Context, Device, Services
 
 PRESENT = 0.35  # the landmarks' mean confidence, below which the animal is looked for again
 FOLLOWING = 0.3  # the share of the way to the landmarks' middle that the crop goes in a frame
 CENTRED = 0.15  # of a crop's side: further off, the frame is done again on a better crop
 BACKGROUND_EVERY_S = 10.0
+THINNING, HALVINGS = 0.5, 8  # Live, from this share of the buffer on, frames are thinned out in this many steps.
 
 
 class Build:
@@ -35,11 +38,11 @@ class Build:
         return centre, points[self._wings].sum(axis=0) / (len(self._wings) or np.nan) - centre
 
 
-class Follow(Node):
+class Follow(Device):
     """In the place of segmentation and tracking. Its crop goes out as a patch, which is what a replay gives it."""
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, services: Services) -> None:
+        super().__init__(context, services)
         from_frames = context.settings["from_frames"]
         self.inputs = ("frames",) if from_frames else ("detections",)
         self.outputs = ("landmarks2d", "paths2d", "timeouts", *("detections", "backgrounds") * from_frames)
@@ -48,9 +51,17 @@ class Follow(Node):
         self._waiting: deque[Message] = deque()
         self._names, self._frame = self._spotter.description.landmarks, -1
         self._build, self._centre, self._next_background_s = Build(self._names), np.full(2, np.nan), 0.0
-        self._spotter.locate(np.zeros(Run.of(context.run).shapes[context.camera], np.uint8))
+        run = Run.of(context.run)
+        self._buffer_s, self._left_out, self._next_telling_s = run.settings.acquire.buffer_s, 0, 0.0
+        self._spotter.locate(np.zeros(run.shapes[context.camera], np.uint8))
 
     def process(self, message: Frame | Detections) -> Iterator[Message]:
+        if self._left_out and message.time_s >= self._next_telling_s:
+            self._next_telling_s = message.time_s + TELL_EVERY_S
+            yield from self._tell_left_out()
+        if isinstance(message, Frame) and self.context.live and message.frame % self._stride(message):
+            self._left_out += 1
+            return
         self._frame = message.frame
         if isinstance(message, Frame):
             found, points = self._find(message)
@@ -73,6 +84,24 @@ class Follow(Node):
         while self._waiting:
             yield from self._settle()
         yield farewell(self.context.camera, self._frame, self.context.run["fps"])
+        yield from self._tell_left_out()
+
+    def _stride(self, frame: Frame) -> int:
+        """The camera must not lose frames to a slow model. Powers of two keep all cameras on the same instants."""
+        filled = (self.services.now_ns() - frame.host_ns) / 1e9 / max(self._buffer_s, 1e-3)
+        return 1 << min(max(math.ceil(HALVINGS * (filled - THINNING) / (1 - THINNING)), 0), HALVINGS)
+
+    def _tell_left_out(self) -> Iterator[Message]:
+        if self._left_out:
+            count, self._left_out, camera = self._left_out, 0, self.context.camera
+            yield Event(
+                camera=camera,
+                kind="unfollowed",
+                fault=True,
+                text=f"The landmark model cannot keep up with {camera}: it left out {counted(count, 'frame')}",
+                remedy="Record full frames, and replay them for every landmark.",
+                data={"frames": count},
+            )
 
     def _settle(self) -> Iterator[Message]:
         oldest = self._waiting.popleft()

@@ -13,7 +13,7 @@ HISTOGRAM_BINS = 36
 RATE_SAMPLES = 8  # statuses over which frame rates are taken
 SHOWN_EVENTS = 30
 PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
-PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded", "unmarked", "frozen", "shifted")
+PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded", "unmarked", "unfollowed", "frozen", "shifted")
 
 
 class Figures:

@@ -18,7 +18,7 @@ from nodes.landmarks.network import peaks
 from nodes.landmarks.spotter import Spotter
 from nodes.models import open_session
 from nodes.simulate.scene import lab_cameras
-from stream import InputError
+from stream import InputError, open_recording
 from tests.support import exported, quickly, refusal, summary, table_bytes, wingstream
 from tools.bench.accuracy import score
 from tools.train.labels import read_labels
@@ -65,6 +65,15 @@ def test_a_trained_model_follows_a_hovering_moth_in_3d_and_replays_from_patches(
     assert (again / "fits.csv").read_bytes() == (tables / "fits.csv").read_bytes()
     wingstream("export", "out", "--to", "film", "--format", "gltf")
     assert b"track1 left_trailing" in Path("film/poses.glb").read_bytes()
+
+
+def test_a_model_that_is_too_slow_for_one_animal_thins_its_frames_out_and_counts_them(lab, tmp_path):
+    fast = "--fps", 3000, "--realtime", "--loop", 40, "--set", "monitor.enabled=false"
+    done = wingstream("run", lab / "rig.yaml", "--landmarks", lab / "moth", *fast, "--out", "out")
+    assert "cannot keep up with cam1" in done.stderr
+    camera = summary(exported(tmp_path / "out"))["cameras"]["cam1"]
+    marked = len(list(open_recording("out").messages("landmarks2d", camera="cam1")))
+    assert camera["frames"] == marked + camera["skipped"] > marked > 0
 
 
 def test_predictions_are_a_deeplabcut_table_and_follow_a_shifted_picture(lab):
