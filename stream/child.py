@@ -28,10 +28,20 @@ ALLOCATOR = {
 START_PATIENCE_S = 60.0  # for a restarted process, which may have to find its camera
 
 
-def _ignore_stop_signals() -> None:
-    """Ctrl-C reaches the whole process group, but only the supervisor may act on it."""
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
+@contextlib.contextmanager
+def _deaf_to_stop_signals() -> Iterator[dict[str, Any]]:
+    """Ctrl-C reaches the whole process group, but only the supervisor may act on it. Gives options for `Popen`.
+
+    A child inherits this thread's mask. `preexec_fn` would deadlock where there are other threads, as in a batch.
+    """
+    if os.name == "nt":
+        yield {"creationflags": 0x200}  # a new group
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
+    try:
+        yield {}
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class Child:
@@ -42,16 +52,14 @@ class Child:
         self.ports: list[Ports] = []
         self.report: dict[str, Any] = {"cpu_s": 0.0, "nodes": {}}
         self.born = self.heard = time.monotonic()
-        apart: dict[str, Any] = (
-            {"creationflags": 0x200} if os.name == "nt" else {"preexec_fn": _ignore_stop_signals}  # a new group
-        )
-        # -P: a folder called "tools" or "stream" beside the user's data must not shadow ours.
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "stream.worker"],
-            stdin=subprocess.PIPE,
-            env={**ALLOCATOR, **os.environ, **ONE_THREAD},
-            **apart,
-        )
+        with _deaf_to_stop_signals() as apart:
+            # -P: a folder called "tools" or "stream" beside the user's data must not shadow ours.
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "stream.worker"],
+                stdin=subprocess.PIPE,
+                env={**ALLOCATOR, **os.environ, **ONE_THREAD},
+                **apart,
+            )
         self._orders = pack({**orders, "process": name, "identity": self.identity, "restarts": restarts})
 
     def send_orders(self) -> None:

@@ -1,6 +1,7 @@
 """The runtime, through real processes and sockets."""
 
 import itertools
+import os
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import yaml
 import zmq
 
 import stream
+from stream.child import Child
 from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream
 
 USERS_NODES = """
@@ -153,3 +155,13 @@ def test_a_node_that_cannot_be_imported_is_refused_and_leaves_the_folder_free(ri
         "run", rig(nodes=[{"name": "a", "path": "mine.Absent"}]), "--out", "out"
     )
     assert not (tmp_path / "out").exists()
+
+
+def test_a_worker_starts_without_running_python_in_a_fork_and_is_deaf_to_ctrl_c_from_the_first_moment():
+    forks = []
+    os.register_at_fork(before=lambda: forks.append(1))  # A fork's handlers wait on other threads' locks.
+    child = Child("idle", {})
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        child.process.send_signal(number)
+    child.process.stdin.close()
+    assert (child.process.wait(), forks) == (0, [])
