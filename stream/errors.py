@@ -1,6 +1,8 @@
 """The two ways in which a command fails, and words for saying why."""
 
 import difflib
+import re
+import sys
 from collections.abc import Iterable
 
 
@@ -10,6 +12,15 @@ class InputError(Exception):
 
 class RunError(Exception):
     """A run failed for a reason other than its input."""
+
+
+def plain(text: str) -> str:
+    """One line without control characters, which could steer the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
+
+
+def warn(text: str) -> None:
+    print(f"wingstream: {plain(text)}", file=sys.stderr)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

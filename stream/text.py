@@ -4,13 +4,12 @@ import codecs
 import csv
 import math
 import re
-import sys
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from stream.errors import InputError
+from stream.errors import InputError, warn
 
 MAX_TEXT_BYTES = 256 << 20
 MISSING = {"", "-", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "#num!", "<na>", "null", "none"}
@@ -23,6 +22,12 @@ _MARKS = (
 )
 
 
+def natural_key(path: Path) -> tuple[list[int | str], str]:
+    """frame2 comes before frame10."""
+    name = path.as_posix()
+    return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", name))], name
+
+
 def _decode_legacy(data: bytes, path: Path) -> str:
     """No file says which code page it has, so the user is shown how the first doubtful line was read."""
     lines, doubtful = [], []
@@ -33,7 +38,7 @@ def _decode_legacy(data: bytes, path: Path) -> str:
             lines.append(line.decode("cp1252", errors="replace"))
             doubtful.append(f"line {number}: is not UTF-8, and was read as Windows-1252: {lines[-1].strip()[:60]!r}")
     if doubtful and b"\0" not in data:
-        print(f"wingstream: {path}, {doubtful[0]}; if that is wrong, save it as UTF-8", file=sys.stderr)
+        warn(f"{path}, {doubtful[0]}; if that is wrong, save it as UTF-8")
     return "".join(lines)
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import yaml
 
 from nodes.acquire.footage import CutShortError, open_footage
+from stream.errors import plain
 from stream.recording.layout import FORMAT_VERSION
 from stream.recording.reader import Recording, is_recording
 from tools.replay import level_changes
 from tools.summary import summarize
-from tools.wording import duration, plain
+from tools.wording import duration
 
 
 def describe(path: Path) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from nodes.geometry.calibration import read_calibration
 from nodes.geometry.camera import Camera
 from nodes.rows import LAG
 from nodes.settings import Settings
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.rig import CameraSpec, assign, split_pair, validate
 from stream.text import read_yaml
 from tools.models import add_models, describe_fit, describe_models, read_prototypes
@@ -175,6 +175,10 @@ def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
     if spec.file:
         footage = open_footage(Path(spec.file))
         first = footage.first()
+        if footage.kept_fps and not settings.fps:
+            warn(f"{spec.file} states {footage.fps:g} fps, but is taken at the {footage.kept_fps:.5g} that it holds")
+        if footage.warning:
+            warn(f"{spec.file}: {footage.warning}")
         return {
             "width": first.shape[1],
             "height": first.shape[0],

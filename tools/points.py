@@ -49,6 +49,8 @@ def read_points(path: Path) -> Points:
     rows = {line: table.padded(line, len(titles)) for line in table.rows if line > header}
     if not rows:
         raise InputError(f"{path}: holds no points; check that it is the file you meant")
+    if max(len(table.rows[line]) for line in rows) == 3 < len(titles):
+        raise InputError(f"{path}: is a sparse table of row, column and value; export the points as a flat CSV file")
     gaps = {cells[n] for cells in rows.values() for n in found if cells[n].lower() in MISSING}
     if "" in gaps:
         rows |= {line: [""] * len(titles) for line in table.blank if line > header}

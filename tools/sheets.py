@@ -3,11 +3,10 @@
 import contextlib
 import filecmp
 import itertools
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from stream.errors import InputError
+from stream.errors import InputError, warn
 
 
 def text_cell(text: str) -> str:
@@ -30,7 +29,7 @@ def appearing_whole(path: Path, keep_old: bool = False) -> Iterator[Path]:
         if keep_old and path.is_file() and not filecmp.cmp(path, partial, shallow=False):
             names = (path.with_suffix(f".old{n}{path.suffix}") for n in itertools.count(1))
             kept = path.rename(next(name for name in names if not name.exists()))
-            print(f"wingstream: {path} was there already, and is kept as {kept.name}", file=sys.stderr)
+            warn(f"{path} was there already, and is kept as {kept.name}")
         partial.replace(path)
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"{path.parent}: is a file, where a folder is needed; give another --to") from None

@@ -4,9 +4,8 @@ import json
 from collections.abc import Iterator
 
 from nodes.acquire.probe import describe_camera
-from stream.errors import InputError
+from stream.errors import InputError, plain
 from stream.rig import MAX_CAMERAS, GenICam, Sync
-from tools.wording import plain
 
 KEPT = ("PixelFormat", "Width", "Height")
 TAIL = """

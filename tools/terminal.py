@@ -13,10 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from stream.errors import counted
+from stream.errors import counted, plain
 from stream.messages import Event, Message, Status
 from tools.links import links
-from tools.wording import duration, plain
+from tools.wording import duration
 
 LINE_EVERY_S = 5.0  # when the output is not a terminal
 STARTING = "Starting (the first start compiles the kernels, which takes a minute or two)"

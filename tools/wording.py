@@ -1,6 +1,5 @@
-"""Figures, progress and foreign text, as the terminal shows them."""
+"""Figures and progress, as the terminal shows them."""
 
-import re
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -12,11 +11,6 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
     return f"{seconds:.1f} s"
-
-
-def plain(text: str) -> str:
-    """One line without control characters, which could steer the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
 def progress(items: Iterable[Item], title: str) -> Iterable[Item]:

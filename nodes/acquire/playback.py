@@ -1,19 +1,16 @@
 """Sources that play frames: as fast as the graph takes them, or paced like a camera."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from nodes.acquire.footage import CutShortError, Loader, open_footage
+from nodes.acquire.footage import CutShortError, Loader, Timeline, open_footage
 from nodes.acquire.source import Source
 from nodes.kernel import warming
 from stream.errors import InputError
 from stream.messages import Array, Event, Message
 from stream.node import Context, Services
-
-OWN_RATE, SKIP, MAX_GAP_S = 0.002, 1.75, 86400.0  # A step of more than SKIP frames is a gap, and not jitter.
 
 
 class Playback(Source):
@@ -25,7 +22,7 @@ class Playback(Source):
         super().__init__(context, services)
         self._shift = round(self.spec.offset_frames)
         self._offset_s = (self.spec.offset_frames - self._shift) / self.run.fps
-        self._next = max(self._shift, 0)
+        self._next, self._depth = max(self._shift, 0), 0
         self._buffer_s = 0.0 if context.restarts else self.run.settings.acquire.buffer_s  # Buffers die with a process.
 
     def _due_ns(self, frame: int) -> int:
@@ -60,9 +57,10 @@ class Playback(Source):
                     text=f"{self.spec.file} is cut short or damaged after {self._next} frames",
                 )
             return
-        if pixels.shape != self.run.shapes[self.camera]:
+        self._depth = self._depth or pixels.itemsize
+        if (pixels.shape, pixels.itemsize) != (self.run.shapes[self.camera], self._depth):
             raise InputError(
-                f"{self.spec.file}: frame {self._next} has another size than the first; use frames of one size"
+                f"{self.spec.file}: frame {self._next} has another size or depth than the first; use frames of one kind"
             )
         frame, camera_ns = self._when_taken()
         frame_id, self._next = self._next - self._shift, frame + 1
@@ -77,24 +75,13 @@ class FileSource(Playback):
         super().__init__(context, services)
         footage = open_footage(Path(self.spec.file or ""))
         footage.first()  # Loads the codec before the clock starts.
-        self._footage, self._zero_s, self._last_s = footage, 0.0, math.inf
-        self._timed = (
-            abs((footage.kept_fps or footage.fps or 0) / self.run.fps - 1) < OWN_RATE
-        )  # Another --fps overrules the file's clock.
+        self._timeline = Timeline(footage, self.run.fps)
         loops, length = context.settings["loops"], context.settings["loop_frames"]
         passes = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
         self._loaders = itertools.islice(passes, max(-self._shift, 0), None)
 
     def _when_taken(self) -> tuple[int, int | None]:
-        """Where the file's times skip, its frames do too, so that later frames keep their place in time."""
-        if (time_s := self._footage.time_s) is None or not abs(time_s) < 9e9:
-            return self._next, None
-        step, self._last_s = (time_s - self._last_s) * self.run.fps, time_s
-        if not 0 <= step < MAX_GAP_S * self.run.fps:  # the first frame, another loop, or a clock that was set
-            self._zero_s = time_s - self._next / self.run.fps
-        due = (time_s - self._zero_s) * self.run.fps
-        skips = self._timed and step > SKIP and due - self._next > SKIP - 1
-        return round(due) if skips else self._next, round(1e9 * time_s)
+        return self._timeline.place(self._next)
 
 
 class SimulatedSource(Playback):

@@ -84,5 +84,7 @@ class Source(Device):
                 kind="dropped",
                 text=f"Camera '{self.camera}' lost {counted(count, 'frame')}",
                 fault=True,
-                remedy="Close other programs, check the camera's link, or lower the frame rate.",
+                remedy="Close other programs, check the camera's link, or lower the frame rate."
+                if self.context.live
+                else "The footage lacks them; later frames keep their place in time.",
             )

@@ -1,9 +1,9 @@
 """Calibration files of any tool, told apart by their content, as cameras in metres with z up."""
 
+import dataclasses
 import itertools
 import math
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from nodes.geometry import dlt, formats
 from nodes.geometry.camera import Camera
 from nodes.geometry.dlt import Shapes
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.rig import CalibrationSpec
 from stream.text import read_text
 
@@ -49,31 +49,44 @@ def _board_unit(path: Path, cameras: dict[str, Camera]) -> str:
     unit = "mm" if max(apart, default=0) > 50 else "m"
     if apart:
         told = f"does not state its unit; taken as {unit}, as cameras stand {max(apart):.4g} apart"
-        print(f"wingstream: {path} {told} (calibration.unit sets it)", file=sys.stderr)
+        warn(f"{path} {told} (calibration.unit sets it)")
     return unit
 
 
 def _matched(path: Path, cameras: dict[str, Camera], shapes: Shapes | None) -> dict[str, Camera]:
     if shapes is None:
+        if not all(camera.width for camera in cameras.values()):
+            raise InputError(f"{path}: does not state the pictures' size; add image_width and image_height to it")
         return cameras
-    own = {
-        name: [n for n in cameras if re.search(rf"(?<![^\W_]){re.escape(n)}(?![^\W_])", name, re.I)] for name in shapes
-    }
+    own = {name: [n for n in cameras if _is_named_in(n, name)] for name in shapes}
     names = [name if name in cameras else found[0] if len(found) == 1 else "" for name, found in own.items()]
     if "" in names or len(set(names)) < len(names):
         names = list(cameras)
+        if len(names) == len(shapes) > 1:
+            pairs = ", ".join(f"{source} is '{name}'" for name, source in zip(names, shapes, strict=True))
+            warn(f"{path}: its cameras have other names than the sources, and are taken in order: {pairs}")
     if len(names) != len(shapes):
         raise InputError(
             f"{path}: calibrates {len(cameras)} cameras ({', '.join(cameras)}), but the run has {len(shapes)}; give "
             "one source for each, in that order, or name the sources after them"
         )
     for name, (source, (height, width)) in zip(names, shapes.items(), strict=True):
+        if not cameras[name].width:
+            cameras[name] = dataclasses.replace(cameras[name], width=width, height=height)
         if width and (cameras[name].width, cameras[name].height) != (width, height):
             raise InputError(
                 f"{path}: camera '{name}' was calibrated at {cameras[name].width} x {cameras[name].height}, but "
                 f"{source} is {width} x {height}; use the calibration that was made for this footage"
             )
     return {name: cameras[name] for name in names}
+
+
+def _is_named_in(camera: str, source: str) -> bool:
+    """Anipose calls the camera of trial-camA 'A', and ROS that of left 'narrow_stereo/left'."""
+    word = re.escape(camera.rpartition("/")[2])
+    after_cam = re.search(rf"cam(era)?[\W_]?{word}(?![^\W_])", source, re.IGNORECASE)
+    is_number = word.isdigit() and "cam" in source.lower()  # It may number the trial too.
+    return bool(after_cam or (not is_number and re.search(rf"(?<![^\W_]){word}(?![^\W_])", source, re.IGNORECASE)))
 
 
 def _check(path: Path, cameras: dict[str, Camera]) -> None:

@@ -1,6 +1,6 @@
 """One calibrated camera: a projection matrix, and OpenCV's lens distortion after it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from stream.errors import InputError
 from stream.messages import Array
 
+Named = Iterator[tuple[str, Any, Any, Any]]  # what a file says of each camera: name, projection, size, lens
 NO_LENS = (1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 CAMERA = np.dtype(
     [

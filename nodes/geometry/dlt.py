@@ -69,7 +69,8 @@ def read_profiles(path: Path, count: int) -> list[list[float]]:
     if len(rows) != count:
         raise InputError(f"{path}: describes {len(rows)} lenses, but the run has {count} cameras; give a row for each")
     for row in rows:
-        if not 7 <= len(row) <= 12 or not np.isfinite(row).all() or row[1] <= 0:
+        whole = 7 <= len(row) <= 12 and np.isfinite(row).all()
+        if not whole or min(row[1], max(row[4:6])) <= 2 or not (row[6] == 0 or 0.4 < row[6] < 2.5):
             raise InputError(
                 f"{path}: expected rows of camera, f, width, height, cx, cy, a flag or aspect ratio, "
                 "and up to 5 distortion terms; correct the file"

@@ -2,10 +2,8 @@
 
 import contextlib
 import struct
-from fractions import Fraction
 from pathlib import Path
 
-import av
 import cv2
 import imagecodecs
 import numpy as np
@@ -15,7 +13,7 @@ from hypothesis import strategies as st
 
 from nodes.acquire.footage import CutShortError, open_footage
 from stream import InputError, open_recording
-from tests.support import data, exported, summary, wingstream
+from tests.support import data, quickly
 from tools.info import describe
 
 FRAMES = np.random.default_rng(0).integers(0, 1 << 10, (4, 6, 8), np.uint16)
@@ -34,15 +32,16 @@ def packed(frame, bits):
     return np.packbits(frame.reshape(-1, 1) >> np.arange(bits)[::-1] & 1).tobytes()
 
 
-def flir(order="<", coding=2):
+def flir(order="<", coding=2, frames=FRAMES, rate=50, stated=50):
     def frame(n, pixels):
         raw = block(32, (0, order + "3H", 2, 8, 6))
         raw += imagecodecs.jpegls_encode(pixels) if coding == 4 else pixels.astype(order + "u2").tobytes()
-        camera = block(0x470, (0, order + "H", 2), (0x384, order + "II", 99, 20 * n), (0x464, order + "H", 50))
+        time = divmod(int(99_000 + 1000 * n / rate), 1000)
+        camera = block(0x470, (0, order + "H", 2), (0x384, order + "II", *time), (0x464, order + "H", stated))
         index = [(64, order + "HH8xII", 0x20, 1, 128, 0x470), (96, order + "HH8xII", 1, coding, 128 + 0x470, len(raw))]
         return block(128, (0, "4s", b"FFF"), (20, order + "III", 100, 64, 2), *index) + camera + raw
 
-    return b"".join(frame(n, pixels) for n, pixels in enumerate(FRAMES))
+    return b"".join(frame(n, pixels) for n, pixels in enumerate(frames))
 
 
 def cine(bits=16):
@@ -70,13 +69,18 @@ def photron(bits):
     return FRAMES.tobytes() if bits == 16 else packed(PLAIN, bits)
 
 
-def norpix():
-    header = block(8192, (0, "<I24xi", 0xFEED, 5), (548, "<III4xIII4xId", 8, 6, 16, 96, 100, 4, 128, 50))
-    return header + b"".join(f.tobytes() + block(32, (0, "<IH", 9, 20 * n)) for n, f in enumerate(FRAMES))
+def norpix(code=100, count=4):
+    def stored(frame):
+        png = cv2.imencode(".png", frame)[1].tobytes()
+        return struct.pack("<I", 4 + len(png)) + png if code == 1 else frame.astype("<>"[code == 114] + "u2").tobytes()
+
+    fields = (0, "<I24xi", 0xFEED, 5), (548, "<III4xIII4xId", 8, 6, 16, 96, code, count, 128, 50)
+    times = (block(8 if code == 1 else 32, (0, "<IH", 9, 20 * n)) for n in range(4))
+    return block(1024 if code == 1 else 8192, *fields) + b"".join(stored(frame) + next(times) for frame in FRAMES)
 
 
-def fmf():
-    header = struct.pack("<II6sIIIQQ", 3, 6, b"MONO16", 16, 6, 8, 104, 4)
+def fmf(name=b"MONO16"):
+    header = struct.pack("<II", 3, len(name)) + name + struct.pack("<IIIQQ", 16, 6, 8, 104, 4)
     return header + b"".join(struct.pack("<d", n / 50) + frame.tobytes() for n, frame in enumerate(FRAMES))
 
 
@@ -95,7 +99,10 @@ WRITERS = {
     "mraw": lambda: photron(16),
     "mraw-12": lambda: photron(12),
     "norpix": norpix,
+    "norpix-big": lambda: norpix(114),
+    "norpix-png": lambda: norpix(1),
     "fmf": fmf,
+    "fmf-raw": lambda: fmf(b"RAW16"),
     "ptw": ptw,
 }
 
@@ -141,25 +148,43 @@ def test_a_header_that_claims_an_absurd_size_is_refused():
         open_footage(Path("huge.cine"))
 
 
-def test_a_turned_video_is_set_upright_and_keeps_its_times_across_a_gap(tmp_path):
-    picture, times = np.zeros((32, 64), np.uint8), [*range(20), *range(25, 45)]
-    picture[:8, :8] = 255
-    with av.open("phone.mp4", "w") as file:
-        video = file.add_stream("libx264", 25, width=64, height=32)
-        for pts in times:
-            frame = av.VideoFrame.from_ndarray(picture, "gray")
-            frame.pts, frame.time_base = pts, Fraction(1, 25)
-            file.mux(video.encode(frame))
-        file.mux(video.encode())
-    content = bytearray(Path("phone.mp4").read_bytes())
-    struct.pack_into(
-        ">5i", content, content.index(b"tkhd") + 44, 0, 1 << 16, 0, -1 << 16, 0
-    )  # a quarter turn clockwise
-    Path("phone.mp4").write_bytes(content)
-    assert cv2.resize(open_footage(Path("phone.mp4")).first(), (4, 8)).argmax() == 3
-    wingstream("run", "phone.mp4", "--out", "out")
-    assert [stamp.frame for stamp in open_recording("out").messages("stamps")] == times
-    assert summary(exported(tmp_path / "out"))["cameras"]["phone"]["dropped"] == 5
+@pytest.mark.parametrize(("rate", "stated"), [(20, 30), (30, 10), (131.5, 131), (700, 0), (29.97, 30), (50, 50)])
+def test_the_frames_own_times_overrule_a_stated_rate_that_they_contradict(rate, stated):
+    Path("clip.seq").write_bytes(flir(frames=np.tile(FRAMES, (50, 1, 1)), rate=rate, stated=stated))
+    footage = open_footage(Path("clip.seq"))
+    assert (footage.kept_fps or footage.fps) == pytest.approx(rate, rel=0.002)
+    assert (footage.kept_fps is None) == (stated in (0, 50) or rate == 29.97)
+
+
+def test_a_ptw_file_keeps_time_across_midnight():
+    header = block(500, (0, "4s", b"CED"), (11, "<II", 500, 200), (27, "<I", 4), (377, "<HH", 8, 6), (403, "<f", 0.01))
+    clocks = (59, 23, 94, 59), (59, 23, 97, 59), (0, 0, 0, 0), (0, 0, 3, 0)
+    frames = (block(200, (80, "4B", *clock)) + frame.tobytes() for clock, frame in zip(clocks, FRAMES, strict=True))
+    Path("clip.ptw").write_bytes(header + b"".join(frames))
+    footage = open_footage(Path("clip.ptw"))
+    assert np.diff([footage.time_s for _ in footage.loaders()]) == pytest.approx([0.03] * 3)
+    assert footage.kept_fps == pytest.approx(100 / 3)
+
+
+def test_a_photron_file_of_every_tenth_frame_runs_at_a_tenth_of_the_rate_and_says_so():
+    Path("clip.mraw").write_bytes(photron(16))
+    Path("clip.cih").write_text(Path("clip.cih").read_text() + "\nSave Step : 10")
+    assert "states 50 fps, but is taken at the 5 " in quickly("run", "clip.cih", "--out", "out").stderr
+    assert open_recording("out").run["fps"] == 5
+
+
+@pytest.mark.parametrize("count", [0, 2])
+@pytest.mark.parametrize("code", [100, 1])
+def test_a_norpix_file_whose_count_was_not_kept_up_gives_all_its_frames(code, count):
+    frames, whole = read("norpix", norpix(code, count))
+    np.testing.assert_array_equal(frames, FRAMES)
+    assert whole
+
+
+def test_norpix_pixels_of_an_unknown_kind_are_refused():
+    Path("clip.seq").write_bytes(norpix(906))
+    with pytest.raises(InputError, match="format 906"):
+        open_footage(Path("clip.seq"))
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,15 @@ def test_labels_are_read_beside_their_images_with_gaps_and_either_slash():
     np.testing.assert_array_equal(labels.points, [[[1.5, 2], [np.nan] * 2], [[np.nan] * 2, [3, 4]]])
 
 
+def test_each_individual_is_a_sample_and_what_belongs_to_none_is_left_out_aloud(capsys):
+    Path("a.png").touch()
+    header = "individuals,single,single,a,a,b,b\nbodyparts,corner,corner" + ",nose" * 4 + "\ncoords" + ",x,y" * 3
+    Path("labels.csv").write_text(header + "\na.png,9,9,1,2,3,4\n")
+    labels = read_labels(Path("labels.csv"))
+    assert (labels.names, labels.points.tolist()) == (["nose"], [[[1, 2]], [[3, 4]]])
+    assert "leaves out corner" in capsys.readouterr().err
+
+
 def test_onnx_and_torch_agree(tmp_path):
     import torch
 

@@ -14,7 +14,7 @@ import tifffile
 from nodes.body.species import load_species
 from nodes.geometry.calibration import read_cameras
 from nodes.geometry.camera import Camera, looking_at
-from nodes.geometry.dlt import write_coefficients
+from nodes.geometry.dlt import read_profiles, write_coefficients
 from nodes.geometry.formats import own_text
 from nodes.geometry.points import triangulated
 from nodes.simulate.scene import field_cameras
@@ -64,10 +64,88 @@ def test_other_tools_cameras_project_as_opencv_does_in_metres_and_with_z_up(text
     assert turned.project(POINTS[:, [2, 0, 1]] * [1, -1, -1]) == pytest.approx(expected, abs=1e-6)
 
 
-def test_cameras_are_matched_by_name_and_refused_for_another_size():
+def stored(name, **fields):
+    Path(name).parent.mkdir(exist_ok=True)
+    storage = cv2.FileStorage(name, cv2.FILE_STORAGE_WRITE)
+    for key, value in fields.items():
+        storage.write(key, value)
+    storage.release()
+
+
+SIZE = {"image_width": 640, "image_height": 480}
+
+
+@pytest.mark.parametrize("terms", ["dist", "dist_coeff", "distortion_coeffs"])
+def test_an_opencv_files_lens_and_pose_are_found_under_their_usual_names_or_missed_aloud(terms):
+    pose = {"rotation_matrix": cv2.Rodrigues(TURN)[0], "T": SHIFT_MM[None] / 1000}
+    projection = MATRIX @ np.column_stack([pose["rotation_matrix"], pose["T"].T])
+    fields = {"camera_matrix": MATRIX, terms: TERMS[None], "projection_matrix": projection, **pose, **SIZE}
+    stored("c.yml", **fields)
+    expected = cv2.projectPoints(1000 * POINTS, TURN, SHIFT_MM, MATRIX, TERMS)[0][:, 0]
+    assert cameras_in("c.yml")["c"].project(POINTS) == pytest.approx(expected, abs=1e-6)
+    for lacking in ({terms}, {"T"}, set(pose)):
+        stored("c.yml", **{key: value for key, value in fields.items() if key not in lacking})
+        with pytest.raises(InputError, match="lacks"):
+            cameras_in("c.yml")
+
+
+def test_opencvs_two_stereo_files_take_their_size_from_the_footage():
+    stored("pair/intrinsics.yml", M1=MATRIX, D1=TERMS[None], M2=MATRIX, D2=TERMS[None])
+    stored("pair/extrinsics.yml", R=cv2.Rodrigues(TURN)[0], T=SHIFT_MM[None])
+    camera = read_cameras(CalibrationSpec(file="pair"), dict.fromkeys("ab", (480, 640)))["cam2"]
+    expected = cv2.projectPoints(1000 * POINTS, TURN, SHIFT_MM, MATRIX, TERMS)[0][:, 0]
+    assert (camera.width, camera.project(POINTS)) == (640, pytest.approx(expected, abs=1e-6))
+    with pytest.raises(InputError, match="add image_width"):
+        cameras_in("pair")
+
+
+@pytest.mark.parametrize(
+    ("model", "terms", "project"),
+    [
+        ("equidistant", [-0.03, 0.01, 0.02, -0.005], cv2.fisheye.projectPoints),
+        ("rational_polynomial", [0.5, 0.1, 0.001, -0.002, 0.01, 0.8, 0.2, 0.03], cv2.projectPoints),
+    ],
+)
+def test_other_lens_models_are_matched_within_half_a_pixel_or_refused(model, terms, project):
+    fields, points = {"distortion_model": model, "D": np.array([terms]), **SIZE}, POINTS * [0.8, 0.6, 1]
+    stored("c.yml", camera_matrix=MATRIX, **fields)
+    expected = project(points[:, None], np.zeros(3), np.zeros(3), MATRIX, np.array(terms))[0][:, 0]
+    assert cameras_in("c.yml")["c"].project(points) == pytest.approx(expected, abs=0.5)
+    stored("c.yml", camera_matrix=MATRIX / [[4, 1, 1], [1, 4, 1], [1, 1, 1]], **fields)
+    with pytest.raises(InputError, match="too wide"):
+        cameras_in("c.yml")
+
+
+def test_a_flydra_calibration_in_millimetres_comes_out_in_metres():
+    matrix = MATRIX @ np.column_stack([cv2.Rodrigues(TURN)[0], SHIFT_MM])
+    fields = {"cam_id": "a", "resolution": "640 480", "scale_factor": 0.001}
+    fields["calibration_matrix"] = "; ".join(" ".join(map(str, row)) for row in matrix)
+    inner = "".join(f"<{tag}>{value}</{tag}>" for tag, value in fields.items())
+    Path("c.xml").write_text(f"<rig><single_camera_calibration>{inner}</single_camera_calibration></rig>")
+    assert np.linalg.norm(cameras_in("c.xml")["a"].centre) == pytest.approx(np.linalg.norm(SHIFT_MM) / 1000)
+
+
+@pytest.mark.parametrize("row", ["526 320 256 1 0 -0.3 0 0 0 0", "1 526 320 256 1 -0.3 0.11 0 0 0"])
+def test_a_lens_profile_in_another_layout_is_refused(row):
+    Path("profile.txt").write_text(row)
+    with pytest.raises(InputError, match="expected rows of camera, f"):
+        read_profiles(Path("profile.txt"), 1)
+
+
+def test_a_sparse_table_is_not_taken_for_a_flat_one():
+    Path("xypts.tsv").write_text("pt1_cam1_X\tpt1_cam1_Y\tpt1_cam2_X\tpt1_cam2_Y\n9\t4\t1\n1\t1\t10.5\n")
+    with pytest.raises(InputError, match="sparse"):
+        read_points(Path("xypts.tsv"))
+
+
+def test_cameras_are_matched_by_name_or_aloud_by_order_and_refused_for_another_size(capsys):
     Path("c.toml").write_text(anipose())
     spec = CalibrationSpec(file="c.toml")
     assert list(read_cameras(spec, {"night_b": (480, 640), "night_a": (480, 640)})) == ["b", "a"]
+    assert list(read_cameras(spec, {"night-camB": (480, 640), "night-camA": (480, 640)})) == ["b", "a"]
+    assert "in order" not in capsys.readouterr().err
+    read_cameras(spec, {"two": (480, 640), "one": (480, 640)})
+    assert "in order: two is 'a', one is 'b'" in capsys.readouterr().err
     with pytest.raises(InputError, match="'a' was calibrated at 640 x 480"):
         read_cameras(spec, {"one": (512, 640), "two": (480, 640)})
 

@@ -7,9 +7,8 @@ from typing import Annotated
 
 import typer
 
-from stream.errors import InputError, RunError
+from stream.errors import InputError, RunError, warn
 from tools.cli import geometry, models, results, rigs, running
-from tools.cli.options import warn
 
 app = typer.Typer(
     add_completion=False,

@@ -1,12 +1,11 @@
 """What the subcommands share: their options, and the opening of a recording."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from tools.wording import plain
+from stream.errors import warn
 
 if TYPE_CHECKING:
     from stream.recording.reader import Recording
@@ -46,7 +45,3 @@ def conclude(recording: "Recording", written: list[Path]) -> None:
     for problem in recording.problems:
         warn(f"{recording.folder}/{problem}")
     print("\n".join(map(str, written)))
-
-
-def warn(text: str) -> None:
-    print(f"wingstream: {plain(text)}", file=sys.stderr)

@@ -8,13 +8,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from tools.cli.options import (
     Folder,
     Json,
     conclude,
     opened,
-    warn,
 )
 
 app = typer.Typer()

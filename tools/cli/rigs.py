@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stream.errors import InputError, RunError, counted
+from stream.errors import InputError, RunError, counted, plain
 from tools.cli.options import (
     Calibration,
     Fps,
@@ -19,7 +19,6 @@ from tools.cli.options import (
     Sets,
     Species,
 )
-from tools.wording import plain
 
 app = typer.Typer()
 

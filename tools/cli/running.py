@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from tools.cli.options import (
     Calibration,
     Folder,
@@ -27,7 +27,6 @@ from tools.cli.options import (
     Species,
     To,
     opened,
-    warn,
 )
 
 app = typer.Typer()

@@ -13,7 +13,7 @@ import av
 import cv2
 import numpy as np
 
-from nodes.acquire.footage import CutShortError, open_footage
+from nodes.acquire.footage import CutShortError, Timeline, open_footage
 from nodes.pictures import Stretch, paint
 from nodes.run import Run
 from stream.errors import InputError
@@ -57,12 +57,15 @@ def _recorded_pictures(recording: Recording, camera: str) -> Iterator[tuple[int,
 
 
 def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
-    recorded, file = _recorded_pictures(recording, camera), run.settings.cameras[run.names.index(camera)].file
+    recorded, spec = _recorded_pictures(recording, camera), run.settings.cameras[run.names.index(camera)]
     if first := next(recorded, None):
         yield from itertools.chain([first], recorded)
-    elif file and Path(file).exists():
+    elif spec.file and Path(spec.file).exists():
+        footage, shift = open_footage(Path(spec.file)), round(spec.offset_frames)
+        timeline, frame = Timeline(footage, run.fps), max(shift, 0) - 1
         with contextlib.suppress(CutShortError):
-            yield from ((frame, load()) for frame, load in enumerate(open_footage(Path(file)).loaders()))
+            for load in itertools.islice(footage.loaders(), max(-shift, 0), None):
+                yield (frame := timeline.place(frame + 1)[0]), load()
     else:
         raise InputError(
             f"{recording.folder}: holds no pictures, and its footage is not at hand; for a film, record "

@@ -2,13 +2,12 @@
 
 import contextlib
 import heapq
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.messages import Array
 from stream.recording.reader import Recording
 from tools.export.rows import model_names, picture_landmarks, world_landmarks, world_names
@@ -53,10 +52,7 @@ class Individuals:
 
     def write_key(self, path: Path) -> Path:
         if self.shared:
-            print(
-                f"wingstream: {len(self._spans)} tracks share {len(self.names)} individuals; see {path}",
-                file=sys.stderr,
-            )
+            warn(f"{len(self._spans)} tracks share {len(self.names)} individuals; see {path}")
         lines = (f"{self.names[self._lanes[track]]},{track},{a},{b}\n" for track, (a, b) in self._spans.items())
         write_whole(path, ["individual,track,first_frame,last_frame\n", *lines])
         return path

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream.errors import InputError, counted
+from stream.errors import InputError, counted, warn
 from stream.messages import Array
 from stream.text import Table
 
@@ -31,6 +31,9 @@ def read_labels(path: Path) -> Labels:
     axes = [cell.lower() for cell in table.rows[header["coords"]]]
     parts, owners = (table.padded(header.get(name, 0), len(axes)) for name in ("bodyparts", "individuals"))
     columns = [n for n in range(len(axes) - 1) if axes[n : n + 2] == ["x", "y"]]
+    if (still := [n for n in columns if owners[n] == "single"]) and len(still) < len(columns):
+        warn(f"{path}: leaves out {', '.join(parts[n] for n in still)}, which DeepLabCut keeps for no animal")
+        columns = [n for n in columns if n not in still]
     names = list(dict.fromkeys(parts[n] for n in columns))
     if not columns or "" in names or len({(owners[n], parts[n]) for n in columns}) < len(columns):
         raise InputError(f"{path}: each landmark needs a name of its own, over an x and a y column; correct the header")
@@ -43,7 +46,7 @@ def read_labels(path: Path) -> Labels:
                 own[names.index(parts[n])] = table.numbers(line, cells[n : n + 2])
             own[np.isnan(own).any(axis=1)] = np.nan
             if np.isfinite(own).any():
-                images.append("/".join(filter(None, cells[: columns[0]])).replace("\\", "/"))
+                images.append("/".join(filter(None, cells[: axes.index("x")])).replace("\\", "/"))
                 points.append(own)
     if not images:
         raise InputError(f"{path}: holds no labels; label some frames first")

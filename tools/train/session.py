@@ -14,11 +14,11 @@ from nodes.landmarks import crops
 from nodes.landmarks.model import DESCRIPTION, Description
 from nodes.landmarks.network import LOCATOR, NETWORK
 from nodes.landmarks.spotter import Spotter
-from stream.errors import InputError
+from stream.errors import InputError, plain
 from stream.messages import Array
 from tools.train import parts, samples
 from tools.train.labels import Labels, read_labels, table_lines
-from tools.wording import plain, progress
+from tools.wording import progress
 
 INPUT_PX, WIDTH = {"cnn": 80, "linear": 128, "parts": 80}, 16
 HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4

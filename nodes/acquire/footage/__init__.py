@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from nodes.acquire.footage.base import CutShortError, Footage, Loader
+from nodes.acquire.footage.base import CutShortError, Footage, Loader, Timeline
 from nodes.acquire.footage.flir import Flir, Ptw
 from nodes.acquire.footage.highspeed import Cine, Photron, beside
 from nodes.acquire.footage.images import ImageFolder, read_image
@@ -13,7 +13,7 @@ from nodes.acquire.footage.tiff import TiffStack
 from nodes.acquire.footage.video import Video
 from stream.errors import InputError
 
-__all__ = ["CutShortError", "Footage", "ImageFolder", "Loader", "open_footage", "read_image"]
+__all__ = ["CutShortError", "Footage", "ImageFolder", "Loader", "Timeline", "open_footage", "read_image"]
 BEGINNINGS: dict[bytes, Callable[[Path], Footage]] = {
     rb"II[*+]\0|MM\0[*+]": TiffStack,
     rb"FFF\0": Flir,

@@ -2,20 +2,19 @@
 
 import contextlib
 import itertools
-import math
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nodes.acquire.footage.clock import RATE_FRAMES, Gaps, Pace
 from stream.errors import InputError
 from stream.messages import Array
 
 MAX_SIDE_PX = 16384
-RATE_FRAMES = 200  # from whose times a rate is taken
-THINNED = 0.6  # of the stated rate: frames this rare were not all saved
+OWN_RATE = 0.002  # Another frame rate than this near the file's overrules its clock.
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
 
 
@@ -28,11 +27,13 @@ class Footage:
 
     count: int | None = None
     fps: float | None = None
-    kept_fps: float | None = None  # where only every nth frame was saved, the rate of those
+    kept_fps: float | None = None  # the rate of the frames in the file, where it is not the stated one
     time_s: float | None = None  # on the file's own clock, of the frame whose loader was given last
+    missing = 0  # frames that the file's numbering leaves out before that one
+    warning = ""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.pace = path, Pace()
 
     def loaders(self) -> Iterator[Loader]:
         raise AssertionError("each kind of footage has its own")
@@ -44,6 +45,20 @@ class Footage:
             raise InputError(f"{self.path}: holds no whole frame; check that it was copied completely") from None
 
 
+class Timeline:
+    """Gives each frame of a file its number in a run, so that a gap never shifts one camera against another."""
+
+    def __init__(self, footage: Footage, fps: float) -> None:
+        timed = abs((footage.kept_fps or footage.fps or 0) / fps - 1) < OWN_RATE
+        self._footage, self._gaps = footage, Gaps(fps, footage.pace.tick_s) if timed else None
+
+    def place(self, next_frame: int) -> tuple[int, int | None]:
+        """The number of the frame whose loader was given last, and its time in ns on the file's own clock."""
+        if (time_s := self._footage.time_s) is None or not abs(time_s) < 9e9:
+            return next_frame + self._footage.missing, None
+        return self._gaps.place(next_frame, time_s) if self._gaps else next_frame, round(1e9 * time_s)
+
+
 def grey(pixels: Array, path: Path, colour_order: slice = slice(None)) -> Array:
     if pixels.dtype.kind != "u" or pixels.itemsize > 2:
         raise InputError(f"{path}: has {pixels.dtype} pixels; export it as unsigned 8-bit or 16-bit counts")
@@ -53,13 +68,6 @@ def grey(pixels: Array, path: Path, colour_order: slice = slice(None)) -> Array:
     elif pixels.ndim == 3:
         pixels = pixels[..., 0]
     return np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
-
-
-def usual_rate(times_s: Sequence[float]) -> float | None:
-    """Frames a second, leaving out gaps."""
-    steps = np.diff(sorted(times_s))
-    usual = steps[np.abs(steps - np.median(steps)) < 0.6 * np.median(steps)] if len(steps) else steps
-    return float(1 / usual.mean()) if len(usual) else None
 
 
 class Container(Footage):
@@ -97,10 +105,10 @@ class Container(Footage):
         times_s = []
         with contextlib.suppress(CutShortError):
             for _ in itertools.islice(self.loaders(), RATE_FRAMES):
-                times_s += [self.time_s] if self.time_s is not None and math.isfinite(self.time_s) else []
-        usual = usual_rate(times_s)
-        self.fps = float(stated) if 0 < stated < 1e8 else usual
-        self.kept_fps = usual if usual and self.fps and usual < THINNED * self.fps else None
+                times_s += [self.time_s] if self.time_s is not None else []
+        self.pace = Pace(times_s)
+        self.fps = float(stated) if 1e-6 < stated < 1e8 else self.pace.fps
+        self.kept_fps = self.pace.fps if self.fps and self.pace.contradicts(self.fps) else None
 
     def records(self, start: int, step: int, length: int, stated: int) -> Iterator[int]:
         """The offsets of frames of one size. A count of 0 was never filled in."""

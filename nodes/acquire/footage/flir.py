@@ -13,6 +13,7 @@ from stream.messages import Array
 MARK, JPEG_END = b"FFF\0", b"\xff\xd9"
 RAW, CAMERA = 1, 0x20  # kinds of record
 MAX_RECORDS, MAX_PADDING = 256, 1 << 16
+DAY_S = 86400
 
 
 class Flir(Container):
@@ -89,8 +90,13 @@ class Ptw(Container):
         self.take_rate(round(1 / period_s, 3) if period_s > 0 else 0.0)
 
     def loaders(self) -> Iterator[Loader]:
-        size = 2 * self._width * self._height
+        size, day_s = 2 * self._width * self._height, 0
         for offset in self.records(self._start, self._header + size, self._header + size, self.fields("<I", 27)[0]):
+            if self._header > 160:
+                minute, hour, hundredths, second, milliseconds = self.fields("4B76xB", offset + 80)
+                time_s = 3600 * hour + 60 * minute + second + hundredths / 100 + milliseconds / 1000
+                day_s += DAY_S * (offset > self._start and day_s + time_s < (self.time_s or 0) - DAY_S / 2)
+                self.time_s = day_s + time_s
             yield partial(self._pixels, offset + self._header, size)
 
     def _pixels(self, offset: int, size: int) -> Array:

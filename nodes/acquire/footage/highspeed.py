@@ -22,6 +22,7 @@ CIH_NAMES = {
     "bits": ("Color Bit", r"<colorInfo>.*?<bit>"),
     "count": ("Total Frame", r"<totalFrame>"),
     "fps": (r"Record Rate\(fps\)", r"<recordRate>"),
+    "step": ("Save Step", r"<frameInfo>(?:(?!</frameInfo>).)*?<skipFrame>"),
 }
 
 
@@ -90,6 +91,7 @@ class Photron(Container):
         if self._bits not in (8, 10, 12, 16, 24, 36, 48):
             raise self.refuse(f"claims {self._bits} bits a pixel")
         self.take_rate(stated.get("fps", 0.0))
+        self.kept_fps = self.fps / stated["step"] if self.fps and stated.get("step", 1) > 1 else None
 
     def loaders(self) -> Iterator[Loader]:
         size = -(-self._width * self._height * self._bits // 8)

@@ -1,5 +1,6 @@
 """Folders of images."""
 
+import itertools
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from nodes.acquire.footage.tiff import TiffStack
 from stream.errors import InputError
 from stream.messages import Array
 from stream.recording.reader import is_recording
+from stream.text import natural_key
 
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
 DECODERS = 2
@@ -26,16 +28,31 @@ class ImageFolder(Footage):
             for f in (path.rglob("*") if nested else path.iterdir())
             if f.suffix.lower() in IMAGE_SUFFIXES and not f.name.startswith(".")
         )
-        self.files = sorted(files, key=lambda file: natural_key(file.as_posix()))
+        self.files = sorted(files, key=natural_key)
         self.count = len(self.files)
         if not self.files:
             remedy = "use 'wingstream replay'" if is_recording(path) else "give a folder of frames, or a video file"
             raise InputError(f"{path}: holds no images; {remedy}")
-        if stack := next((f for f in self.files[:: max(self.count // 8, 1)] if not nested and _is_stack(f)), None):
-            raise InputError(f"{stack}: is a stack, not one frame of {path}; give each camera's stack, or a rig file")
+        self._missing = [0] * self.count
+        if not nested:
+            self._take_as_sequence()
+
+    def _take_as_sequence(self) -> None:
+        if stack := next((f for f in self.files[:: max(len(self.files) // 8, 1)] if _is_stack(f)), None):
+            raise InputError(
+                f"{stack}: is a stack, not one frame of {self.path}; give each camera's stack, or a rig file"
+            )
+        if numbered := _numbered([file.name for file in self.files]):
+            self.files = [self.files[index] for index in np.argsort(numbered)]
+            self._missing = [0, *(np.diff(sorted(numbered)) - 1).tolist()]
+        else:
+            ends = [int(found[-1]) for file in self.files if (found := re.findall(r"\d+", file.stem))]
+            if ends[:2] in ([0, 1], [1, 2]) and (starts := ends.count(ends[0])) > 1:
+                self.warning = f"its numbering starts {starts} times; if those are several cameras, give each a folder"
 
     def loaders(self) -> Iterator[Loader]:
         """Decoding an image costs more than tracking it, so the next few are decoded in other threads."""
+        self.missing = 0
         yield lambda: read_image(self.files[0])
         with ThreadPoolExecutor(DECODERS) as pool:
             ahead = deque(pool.submit(read_image, file) for file in self.files[1 : 1 + DECODERS])
@@ -43,7 +60,33 @@ class ImageFolder(Footage):
                 ahead.extend(
                     pool.submit(read_image, file) for file in self.files[index + DECODERS : index + DECODERS + 1]
                 )
-                yield ahead.popleft().result
+                self.missing, image = self._missing[index], ahead.popleft()
+                if index == len(self.files) - 1 and isinstance(image.exception(), InputError):
+                    raise CutShortError
+                yield image.result
+
+
+def _numbered(names: list[str]) -> list[int]:
+    """Each name's place in time, if they differ in one number, which mostly goes up by one step; or else nothing.
+
+    The number may have decimals, or a sign, as frames from before a trigger do.
+    """
+    before = re.sub(r"\d+\.?\d*$", "", _shared_start(names))
+    after = _shared_start([name[::-1] for name in names]).rstrip("0123456789")
+    middles = [name[len(before) : len(name) - len(after)] for name in names]
+    if len(names) < 3 or not all(re.fullmatch(r"-?\d{1,12}(\.\d+)?", middle) for middle in middles):
+        return []
+    numbers = np.array(middles, float)
+    steps = np.diff(np.sort(numbers))
+    places = (numbers - numbers.min()) / (steps.min() or np.nan)
+    regular = np.allclose(places, np.round(places), rtol=0, atol=1e-3) and np.median(steps) < 1.001 * steps.min()
+    gaps_allowed = "." not in "".join(middles)  # clip1.9 may be followed by clip1.10
+    return np.round(places).astype(int).tolist() if regular and (gaps_allowed or places.max() < len(names)) else []
+
+
+def _shared_start(names: list[str]) -> str:
+    pairs = zip(min(names), max(names), strict=False)
+    return "".join(first for first, _ in itertools.takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 
 def _is_stack(file: Path) -> bool:
@@ -67,8 +110,3 @@ def read_image(file: Path) -> Array:
     if pixels is None:
         raise InputError(f"{file}: not a readable image; replace it, or move it out of the folder")
     return grey(pixels, file, slice(None, None, -1))
-
-
-def natural_key(name: str) -> tuple[list[int | str], str]:
-    """frame2 comes before frame10."""
-    return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", name))], name

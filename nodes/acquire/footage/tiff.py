@@ -1,6 +1,9 @@
 """TIFF, BigTIFF and ImageJ stacks."""
 
+import contextlib
 import logging
+import math
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +16,7 @@ from stream.errors import InputError
 from stream.messages import Array
 
 OFFSETS_AHEAD = 1024
+UNITS_S = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "\\u00b5s": 1e-6, "usec": 1e-6, "ns": 1e-9, "min": 60.0}
 
 
 class TiffStack(Footage):
@@ -26,8 +30,8 @@ class TiffStack(Footage):
         try:
             self._tiff = tiff = tifffile.TiffFile(path)
             self._first = first = tiff.pages.first
-            stated = tiff.imagej_metadata or {}
-            self._pages = len(tiff.pages)
+            described, channels, self.fps = _described(tiff)
+            self._pages, self._ends_well = _whole_pages(tiff)
         except (ValueError, IndexError, KeyError, TypeError, struct.error) as error:
             raise InputError(f"{path}: a damaged TIFF file ({error}); copy or export it again") from None
         if max(first.imagewidth, first.imagelength) > MAX_SIDE_PX:
@@ -35,35 +39,42 @@ class TiffStack(Footage):
         self._file: Any = tiff.filehandle
         self._stored = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
         self._offsets: dict[int, int] = {}
-        self._raw = first.is_final and len(first.shape) == 2
-        self.count = max(self._pages, stated.get("images", 0))  # ImageJ describes only the first page of a large stack.
-        self.fps = stated.get("fps") or (1 / stated["finterval"] if stated.get("finterval") else None)
+        grey_layers = first.samplesperpixel > 2 and first.photometric < 2
+        if channels > 1 or first.imagedepth > 1 or grey_layers:
+            raise InputError(f"{path}: has several channels or slices; export one, with a page for each frame")
+        self._raw, self._orientation = first.is_final, first.tags.valueof("Orientation", 1)
+        self.count = max(self._pages, described)
+        self._in_a_row = (
+            described > self._pages and self._raw
+        )  # Only the first page is described, or the others' tags were cut off.
+        if not self._in_a_row and self._pages > 1 and not self._ends_as_it_begins():
+            raise InputError(f"{path}: its pages differ in size or compression; export the frames alone, all alike")
         tiff.pages.useframes, tiff.pages.cache = True, False
+
+    def _ends_as_it_begins(self) -> bool:
+        """Later pages are read by the first one's tags."""
+        with contextlib.suppress(ValueError, IndexError, KeyError, TypeError, struct.error):  # It may be cut.
+            last, first = self._tiff.pages.get(self._pages - 1), self._first
+            return not last.size or (last.shape, last.compression) == (first.shape, first.compression)
+        return True
 
     def loaders(self) -> Iterator[Loader]:
         assert self.count
         yield from (lambda index=index: self._read(index) for index in range(self.count))
-        if self._next_page_offset():
+        if not self._ends_well and not self._in_a_row:
             raise CutShortError
-
-    def _next_page_offset(self) -> int:
-        """0 after the last page of a whole file."""
-        file, layout = self._tiff.filehandle, self._tiff.tiff
-        file.seek(self._tiff.pages.next_page_offset or 0)
-        return int.from_bytes(file.read(layout.offsetsize), "little")
 
     def _read(self, index: int) -> Array:
         try:
             if not self._raw:
-                pixels = self._tiff.pages[index].asarray()
-                return grey(np.moveaxis(pixels, 0, 2) if self._first.axes == "SYX" else pixels, self.path)
+                return self._upright(self._tiff.pages[index].asarray())
             if index not in self._offsets:  # Many at a time, while tifffile's code is in the cache.
                 ahead = range(index, min(index + OFFSETS_AHEAD, max(self._pages - 1, index + 1)))
                 self._offsets = {page: self._offset(page) for page in ahead}
         except InputError:
             raise
         except Exception as error:  # Each codec has errors of its own.
-            if index and index >= self._pages - 1:
+            if index >= self._pages - 1 and (index or not self._ends_well):
                 raise CutShortError from None
             raise InputError(
                 f"{self.path}: frame {index} cannot be read ({error}); export the file again, "
@@ -73,9 +84,58 @@ class TiffStack(Footage):
         self._file.seek(self._offsets[index])
         if self._file.readinto(pixels.data) < pixels.nbytes:
             raise CutShortError
-        return pixels if self._stored in (np.uint8, np.uint16) else grey(pixels, self.path)
+        return self._upright(pixels)
+
+    def _upright(self, pixels: Array) -> Array:
+        if pixels.ndim == 2 and pixels.dtype in (np.uint8, np.uint16) and self._orientation == 1:
+            return pixels
+        pixels = np.moveaxis(pixels, 0, 2) if self._first.axes == "SYX" else pixels
+        pixels = pixels.swapaxes(0, 1) if self._orientation in (5, 6, 7, 8) else pixels
+        down, across = (-1 if self._orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
+        return grey(pixels[::down, ::across], self.path)
 
     def _offset(self, index: int) -> int:
-        if self._pages == 1:
+        if self._in_a_row:
             return self._first.dataoffsets[0] + index * self._first.nbytes
         return self._tiff.pages[index].dataoffsets[0]
+
+
+def _whole_pages(tiff: Any) -> tuple[int, bool]:
+    """How many pages have all their tags, and whether the last ends the chain. tifffile reads on past a cut."""
+    file, layout, offset, seen = tiff.filehandle, tiff.tiff, tiff.pages.first.offset, set[int]()
+    while 0 < offset <= file.size - layout.tagnosize and offset not in seen:
+        file.seek(offset)
+        link = (
+            offset
+            + layout.tagnosize
+            + layout.tagsize * struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))[0]
+        )
+        if link + layout.offsetsize > file.size:
+            break
+        seen.add(offset)
+        file.seek(link)
+        (offset,) = struct.unpack(layout.offsetformat, file.read(layout.offsetsize))
+    return max(len(seen), 1), offset == 0
+
+
+def _described(tiff: Any) -> tuple[int, int, float | None]:
+    """The frames, channels and frame rate that ImageJ, OME or tifffile state. ImageJ's own fps is for playing."""
+    text = tiff.pages.first.description
+    if stated := tiff.imagej_metadata:
+        interval_s = stated.get("finterval", 0) * UNITS_S.get(str(stated.get("tunit")).lower(), 1.0)
+        channels = stated.get("channels", 1) * (stated.get("slices", 1) if stated.get("frames", 1) > 1 else 1)
+        is_untyped = stated.get("frames", 1) == stated.get("slices", 1) == 1  # tifffile calls a lone axis channels.
+        return (
+            stated.get("images", 0),
+            1 if is_untyped else channels,
+            1 / interval_s if interval_s else stated.get("fps"),
+        )
+    if tiff.is_ome:
+        fields = dict(re.findall(r'(SizeT|SizeC|TimeIncrement|TimeIncrementUnit)="([^"]*)"', text))
+        interval_s = float(fields.get("TimeIncrement", 0)) * UNITS_S.get(fields.get("TimeIncrementUnit", ""), 1.0)
+        channels = (
+            int(fields.get("SizeC", 1)) // tiff.pages.first.samplesperpixel if fields.get("SizeT", "1") != "1" else 1
+        )
+        return 0, channels, 1 / interval_s if interval_s else None
+    shape = re.match(r'\{"shape": \[([\d, ]+)\]', text)
+    return math.prod(map(int, shape[1].split(","))) // max(tiff.pages.first.size, 1) if shape else 0, 1, None

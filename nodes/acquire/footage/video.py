@@ -1,19 +1,24 @@
-"""Whatever FFmpeg opens, turned as its metadata says."""
+"""Whatever FFmpeg opens, turned and mirrored as its metadata says."""
 
 import contextlib
 import itertools
+import struct
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from nodes.acquire.footage.base import RATE_FRAMES, CutShortError, Footage, Loader, usual_rate
+from nodes.acquire.footage.base import CutShortError, Footage, Loader
+from nodes.acquire.footage.clock import RATE_FRAMES, Pace
 from stream.errors import InputError
 from stream.messages import Array
 
-VARIABLE = 0.02  # If the usual step between frames differs this much from the mean one, the file has gaps.
+ASF_OBJECTS = (b"\x30\x26\xb2\x75", b"\x36\x26\xb2\x75")  # how the header and the data of a WMV file begin
+EBML_ELEMENTS = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # the same, in Matroska
+MP4_BOXES = (b"ftyp", b"moov", b"moof", b"mdat", b"free", b"skip", b"wide", b"uuid", b"sidx", b"meta")
 
 
 class Video(Footage):
@@ -21,16 +26,21 @@ class Video(Footage):
         import av
 
         super().__init__(path)
+        self._turn: tuple[int, ...] = ()
         with self._open() as container:
             video = container.streams.video[0]
-            rate = video.average_rate or video.guessed_rate
-            is_picture = container.format.name.endswith(("_pipe", "image2"))  # FFmpeg would call that 25 fps.
+            # FFmpeg would call a picture, or a bare stream, 25 fps.
+            is_picture = container.format.name.endswith(("_pipe", "image2"))
+            is_bare = container.format.flags & av.format.Flags.no_timestamps.value
+            rate = video.codec_context.framerate if is_bare else video.average_rate or video.guessed_rate
             self.count, self.fps = video.frames or None, float(rate) if rate and not is_picture else None
+            self._by_position = container.format.name == "avi"  # It has no times but each frame's place in the file.
             with contextlib.suppress(av.FFmpegError):
                 packets = itertools.islice(container.demux(video), RATE_FRAMES)
-                times_s = [float(p.pts * p.time_base) for p in packets if p.pts is not None and p.time_base]
-                if self.fps and (usual := usual_rate(times_s)) and abs(usual / self.fps - 1) > VARIABLE:
-                    self.fps = usual
+                ticks = [packet.dts if self._by_position else packet.pts for packet in packets]
+                self.pace = Pace([float(tick * video.time_base) for tick in ticks if tick is not None])
+            if self.fps and self.pace.contradicts(self.fps):  # FFmpeg's rate is a mean over the gaps too.
+                self.fps = self.pace.fps
 
     def _open(self) -> Any:
         import av
@@ -47,23 +57,37 @@ class Video(Footage):
         return container
 
     def loaders(self) -> Iterator[Loader]:
+        places_s = deque[float]()
+        with self._open() as container:
+            for frame in self._frames(container, places_s):
+                self.time_s = places_s.popleft() if places_s else frame.time
+                self._turn = self._turn or _display_matrix(frame)
+                yield partial(self._upright, frame)
+
+    def _frames(self, container: Any, places_s: deque[float]) -> Iterator[Any]:
         import av
 
-        with self._open() as container:
-            packets = itertools.count()
-            try:
-                for packet in container.demux(video=0):
-                    next(packets)
-                    for frame in packet.decode():
-                        self.time_s = frame.time
-                        yield partial(self._upright, frame)
-            except av.FFmpegError:
-                raise CutShortError from None
-            if next(packets) < (self.count or 0) and container.format.name != "avi":  # AVI counts empty frames.
-                raise CutShortError
+        with self.path.open("rb") as file:
+            cut = _claimed_size(file) > self.path.stat().st_size
+        try:
+            for packet in container.demux(video=0):
+                if cut and packet.is_corrupt:
+                    break
+                if self._by_position and packet.dts is not None:
+                    places_s.append(float(packet.dts * packet.time_base))
+                yield from packet.decode()
+        except av.FFmpegError:
+            cut = True
+        if cut:
+            with contextlib.suppress(av.FFmpegError):
+                yield from container.streams.video[0].decode()  # what the decoder still holds
+            raise CutShortError
 
     def _upright(self, frame: Any) -> Array:
-        return np.ascontiguousarray(np.rot90(self._luma(frame), round(frame.rotation / 90)))
+        """The matrix shows the pixel (x, y) at (a x + c y, b x + d y)."""
+        pixels, (a, b, c, d) = self._luma(frame), self._turn
+        pixels, across, down = (pixels.T, c, b) if abs(b) > abs(a) else (pixels, a, d)
+        return np.ascontiguousarray(pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1])
 
     @staticmethod
     def _luma(frame: Any) -> Array:
@@ -72,4 +96,33 @@ class Video(Footage):
         if bits > 8 and name.startswith(("gray1", "yuv")):
             plane = np.frombuffer(frame.planes[0], ">u2" if frame.format.is_big_endian else "<u2")
             return plane.reshape(frame.height, -1)[:, : frame.width].astype(np.uint16)
-        return np.ascontiguousarray(frame.to_ndarray(format="gray16le" if bits > 8 else "gray"))
+        return frame.to_ndarray(format="gray16le" if bits > 8 else "gray")
+
+
+def _display_matrix(frame: Any) -> tuple[int, ...]:
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    return struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
+
+
+def _claimed_size(file: BinaryIO) -> int:
+    """Where the outermost blocks of an AVI, MP4, Matroska or WMV file end. FFmpeg is silent if that is beyond it."""
+    end = 0
+    while len(head := file.read(24)) == 24 and 8 <= (size := _block_size(head)) < 1 << 50:
+        end += size
+        file.seek(min(end, file.seek(0, 2)))
+    return end
+
+
+def _block_size(head: bytes) -> int:
+    """0 if it is not stated, as in a file that was streamed."""
+    if head[:4] == b"RIFF":
+        return 0 if head[4:8] == b"\xff" * 4 else 8 + int.from_bytes(head[4:8], "little")
+    if head[:4] in ASF_OBJECTS:
+        return int.from_bytes(head[16:], "little")
+    if head[:4] in EBML_ELEMENTS:
+        length = 9 - head[4].bit_length()  # The first bit that is set says how long the number is.
+        size = int.from_bytes(head[4 : 4 + length]) & (unknown := (1 << 7 * length) - 1)
+        return 0 if size == unknown else 4 + length + size
+    if head[4:8] in MP4_BOXES:
+        return int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4])
+    return 0
