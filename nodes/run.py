@@ -16,9 +16,12 @@ class Run:
     names: list[str]
     shapes: dict[str, tuple[int, int]]  # height and width, by camera
     calibration: list[Camera]  # empty without one
+    loops: int
+    loop_frames: int | None  # of each pass: files of unequal length would slip against each other with every loop
 
     @classmethod
     def of(cls, run: dict[str, Any]) -> "Run":
+        loops, counts = run.get("loops", 1), [camera["frames"] for camera in run["cameras"] if camera.get("frames")]
         return cls(
             Settings.model_validate(run["rig"]),
             Species.model_validate(run["species"]),
@@ -26,4 +29,6 @@ class Run:
             [camera["name"] for camera in run["cameras"]],
             {camera["name"]: (camera["height"], camera["width"]) for camera in run["cameras"]},
             [Camera.from_dict(camera) for camera in run["calibration"]],
+            loops,
+            min(counts) if counts and loops > 1 else None,
         )

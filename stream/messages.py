@@ -35,7 +35,7 @@ class Frame(Message):
 class Stamp(Message):
     """How a frame arrived. There is one for each frame that was processed."""
 
-    frame_id: int  # the camera's own count
+    frame_id: int  # the camera's own count; -1 in the replay of a frame whose stamp was lost
     camera_ns: int | None  # the camera's own clock, where it has one
     host_ns: int
     dropped: int  # frames lost just before this one

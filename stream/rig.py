@@ -192,6 +192,8 @@ def assign(content: dict[str, Any], pair: str) -> str:
                 place[part] = {}
             place = place[int(part) if isinstance(place, list) else part]
         place[int(last) if isinstance(place, list) else last] = parse_yaml(text, f"--set {key}")
-    except (TypeError, ValueError, IndexError):
+    except IndexError:
+        raise InputError(f"--set {key}: that list has only {len(place)}, numbered from 0; pick one of them") from None
+    except (TypeError, ValueError):
         raise InputError(f"--set {key}: there is no such setting; see docs/settings.md") from None
     return key

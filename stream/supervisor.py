@@ -72,6 +72,10 @@ class Supervisor:
         """Ends the run in order. Safe to call from a signal handler or another thread."""
         self._stop_asked = self._stop_asked or time.monotonic()
 
+    @property
+    def was_stopped(self) -> bool:
+        return self._stop_asked is not None
+
     def run(self) -> dict[str, Any]:
         """Returns the final status; raises InputError or RunError with the cause of a failure."""
         try:
@@ -84,6 +88,9 @@ class Supervisor:
             return self.status()
         except (InputError, RunError) as error:
             self.emit(Event(kind="failed", text=str(error), fault=True, remedy="The run has ended."), shown=False)
+            raise
+        except KeyboardInterrupt:
+            self.emit(Event(kind="end", text="Stopped by force", fault=True, remedy="The last results may be missing."))
             raise
         finally:
             self._shut_down()
@@ -280,7 +287,8 @@ class Supervisor:
         if not self._closing and self._all("drained", "done", "gone"):
             self._closing = True
             self.emit(Status(data=self.status()))
-            self.emit(Event(kind="end", text="Stopped by the user" if self._stop_asked else "End of input"), False)
+            text = "Stopped by the user" if self.was_stopped else "End of input"
+            self.emit(Event(kind="end", text=text, data={"stopped": self.was_stopped}), False)
             self._tell_all("close")
         if self.graph.live and self._stop_asked and time.monotonic() > self._stop_asked + STOP_GRACE_S:
             stuck = [child.name for child in self._children.values() if child.state not in ("done", "gone")]

@@ -8,6 +8,7 @@ from typing import Any
 from nodes.settings import Settings
 from stream.errors import InputError, suggestion
 from stream.graph import Graph, NodeSpec
+from stream.rig import CameraSpec
 
 BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
 IDLE = 10  # and of what nothing else waits for
@@ -24,8 +25,8 @@ def assemble(
         (run.get("landmarks") or {}).get("mode") if level != "results" else None,
     )
     nodes, by_shapes = [], settings.wingbeat.method == "shapes"
-    for index, spec in enumerate(settings.cameras):
-        stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else _source(run, settings, index)}
+    for spec in settings.cameras:
+        stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else (_source(spec), {})}
         if level != "results":
             stages |= _stages_2d(level, mode, by_shapes) | {"record": ("record.pixels.PixelRecorder", folder)}
             stages |= {"preview": ("monitor.preview.Previewer", {})} if monitor else {}
@@ -58,13 +59,10 @@ def assemble(
     )
 
 
-def _source(run: dict[str, Any], settings: Settings, index: int) -> tuple[str, dict[str, Any]]:
-    spec = settings.cameras[index]
-    if spec.file:  # Files of unequal length would slip against each other with every loop.
-        counts = [camera["frames"] for camera in run["cameras"] if camera["frames"]]
-        length = min(counts) if counts and run["loops"] > 1 else None
-        return "acquire.playback.FileSource", {"loops": run["loops"], "loop_frames": length}
-    return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource", {}
+def _source(spec: CameraSpec) -> str:
+    if spec.file:
+        return "acquire.playback.FileSource"
+    return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource"
 
 
 def _stages_2d(level: str, mode: str | None, by_shapes: bool) -> dict[str, tuple[str, dict[str, Any]]]:

@@ -58,7 +58,7 @@ def launch(
         finally:
             if is_hub:
                 _release_if_unused(out, existed)
-    terminal.conclude(status, out)
+    terminal.conclude(status, out, supervisor.was_stopped)
     if supervisor.lost_nodes:
         raise RunError(f"the run ended without {', '.join(supervisor.lost_nodes)}; see 'wingstream info {out}'")
     if terminal.unrecorded:

@@ -82,10 +82,11 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
 
 
 def add_lines(content: dict[str, Any], flags: list[str]) -> None:
-    """Adds each `--line` to the rig's own, named line1, line2 and so on."""
+    """Adds each `--line` to the rig's own, named line1, line2 and so on. A lone camera need not be named."""
     for flag in flags:
         camera, _, numbers = flag.rpartition(":")
         try:
+            camera = camera or (content["cameras"][0]["name"] if len(content["cameras"]) == 1 else "")
             x1, y1, x2, y2 = map(float, numbers.split(",") if camera else ())
             lines = content.setdefault("count", {}).setdefault("lines", [])
             name = next(f"line{n}" for n in itertools.count(1) if f"line{n}" not in [line["name"] for line in lines])
@@ -173,19 +174,7 @@ def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
     if spec.genicam:
         return {"frames": None, **describe_camera(spec.name, spec.genicam, settings.sync, settings.fps)}
     if spec.file:
-        footage = open_footage(Path(spec.file))
-        first = footage.first()
-        if footage.kept_fps and not settings.fps:
-            warn(f"{spec.file} states {footage.fps:g} fps, but is taken at the {footage.kept_fps:.5g} that it holds")
-        if footage.warning:
-            warn(f"{spec.file}: {footage.warning}")
-        return {
-            "width": first.shape[1],
-            "height": first.shape[0],
-            "bits": 8 * first.itemsize,
-            "fps": footage.kept_fps or footage.fps,
-            "frames": footage.count,
-        }
+        return _describe_file(Path(spec.file), spec, settings)
     scene = settings.scene
     frames = round(scene.seconds * settings.fps) if scene.seconds and settings.fps else None
     return {
@@ -194,6 +183,24 @@ def _describe(spec: CameraSpec, settings: Settings) -> dict[str, Any]:
         "bits": 8 if scene.kind == "hovering" else 16,
         "fps": None,
         "frames": frames,
+    }
+
+
+def _describe_file(path: Path, spec: CameraSpec, settings: Settings) -> dict[str, Any]:
+    first = (footage := open_footage(path)).first()
+    if footage.count and -spec.offset_frames >= footage.count:
+        raise InputError(f"{path}: has {footage.count} frames, all of which offset_frames skips; correct that")
+    if footage.kept_fps and not settings.fps:
+        warn(f"{path} states {footage.fps:g} fps, but is taken at the {footage.kept_fps:.5g} that it holds")
+    if footage.warning:
+        warn(f"{path}: {footage.warning}")
+    return {
+        "width": first.shape[1],
+        "height": first.shape[0],
+        "bits": 8 * first.itemsize,
+        "fps": footage.kept_fps or footage.fps,
+        "frames": footage.count,
+        "fingerprint": footage.fingerprint(),
     }
 
 

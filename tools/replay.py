@@ -49,10 +49,10 @@ def plan_replay(
     """The description of the new run. Its "replay" is the order for the sources."""
     if until_s is not None and until_s <= from_s:
         raise InputError(f"--until {until_s:g} is not after --from {from_s:g}; give seconds from the recording's start")
-    if next(recording.messages("stamps", from_s=from_s, until_s=until_s or math.inf), None) is None:
-        raise InputError(
-            f"{recording.folder} holds no frame from {from_s:g} s on; see its length with 'wingstream info'"
-        )
+    topics = ("stamps", "detections", "frames")  # Each is in a file of its own, which may be the damaged one.
+    if not any(next(recording.messages(topic, from_s=from_s, until_s=until_s or math.inf), None) for topic in topics):
+        span = f"from {from_s:g} " + (f"to {until_s:g} s" if until_s else "s on")
+        raise InputError(f"{recording.folder} holds no frame {span}; see its length with 'wingstream info'")
     changes = level_changes(recording)
     ends = [*(time_s for time_s, _ in changes[1:]), math.inf]
     spans = [(start, end, level) for (start, level), end in zip(changes, ends, strict=True)]

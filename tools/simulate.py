@@ -29,6 +29,7 @@ from tools.train.labels import table_lines
 from tools.wording import progress
 
 LABEL_CROP_PX = 40
+WRITTEN = ("truth2d.csv", "truth3d.csv", "dltCoefs.csv", "rig.yaml")
 
 
 def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[str], **flags: Any) -> Settings:
@@ -45,8 +46,9 @@ def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[
 def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
     """Returns the rig file that runs the scene."""
     run = Run.of(describe_run(settings, live=False))
-    if (out / "truth3d.csv").exists() or any((out / f"{name}.tif").exists() for name in run.names):
-        raise InputError(f"{out} already holds footage, which is never overwritten; give another --out")
+    names = [*(f"{name}.tif" for name in run.names), *WRITTEN, *("labels.csv", "labeled-data") * bool(labels)]
+    if taken := [name for name in names if (out / name).exists()]:
+        raise InputError(f"{out} already holds {taken[0]}, which is never overwritten; give another --out")
     try:
         out.mkdir(parents=True, exist_ok=True)
         _render(run, out)

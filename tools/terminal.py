@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import shlex
 from pathlib import Path
 from typing import Any, Self
 
@@ -111,18 +112,22 @@ class Terminal:
             with contextlib.suppress(OSError):
                 self._show_status(message.data)
 
-    def conclude(self, status: dict[str, Any], out: Path) -> None:
+    def conclude(self, status: dict[str, Any], out: Path, stopped: bool) -> None:
         cameras = cameras_of(status)
         frames, dropped = max((c["frames"] for c in cameras), default=0), sum(c["dropped"] for c in cameras)
         if frames:
             nets = [(name, net) for node in status["nodes"].values() for name, net in node.get("net", {}).items()]
-            for short in (c for c in cameras if not status["live"] and c["frame"] < max(o["frame"] for o in cameras)):
-                self.say(f"{short['camera']} ended before the others, at frame {short['frame']}.")
+            if stopped and not status["live"]:
+                self.say("Stopped before the end of the input; the results cover only a part of it.", "bold red")
+            last = max(c["frame"] for c in cameras)
+            for short in (c for c in cameras if not status["live"] and not stopped and c["frame"] < last):
+                how = f"ended before the others, at frame {short['frame']}" if short["frames"] else "gave no frame"
+                self.say(f"{short['camera']} {how}.")
             counts = "".join(f"Net count across {name}: {net}. " for name, net in nets)
             speed = frames / self._run["fps"] / status["elapsed_s"]
             self.say(
                 f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
-                f"Next: wingstream export {out} --to FOLDER"
+                f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"
             )
         else:
             self.say("Stopped before the first frame.")

@@ -76,9 +76,7 @@ class FileSource(Playback):
         footage = open_footage(Path(self.spec.file or ""))
         footage.first()  # Loads the codec before the clock starts.
         self._timeline = Timeline(footage, self.run.fps)
-        loops, length = context.settings["loops"], context.settings["loop_frames"]
-        passes = itertools.chain.from_iterable(itertools.islice(footage.loaders(), length) for _ in range(loops))
-        self._loaders = itertools.islice(passes, max(-self._shift, 0), None)
+        self._loaders = footage.looped(self.run.loops, self.run.loop_frames, self._shift)
 
     def _when_taken(self) -> tuple[int, int | None]:
         return self._timeline.place(self._next)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nodes.acquire.source import Source
-from stream.messages import FOR_EVER, Event, Message, Stamp
+from stream.messages import FOR_EVER, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
 
@@ -16,6 +16,14 @@ TOPICS_BY_LEVEL = {
     "full": ("frames",),
     "patches": ("detections", "backgrounds"),
     "results": ("tracks2d", "landmarks2d"),
+}
+# Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
+_OWN = {"dropped", "recording", "change", "clock", "end"}
+_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted"}
+NOT_RETOLD = {
+    "results": _OWN,
+    "patches": _OWN | _AFTER_SEGMENTATION,
+    "full": _OWN | _AFTER_SEGMENTATION | {"swamped", "frozen", "crowded", "unfollowed"},
 }
 
 
@@ -31,7 +39,6 @@ class Player:
             *topics, camera=context.camera or None, from_s=self.span[0], until_s=self.span[1]
         )
         self.next: Any = next(self._messages, None)
-        self._told = 0
 
     def wait_s(self, start_ns: int) -> float:
         if not self._speed or self.next is None:
@@ -42,19 +49,28 @@ class Player:
         message, self.next = self.next, next(self._messages, None)
         return dataclasses.replace(message, host_ns=self._services.now_ns()) if hasattr(message, "host_ns") else message
 
-    def problems(self) -> Iterator[Message]:
-        new, self._told = self.recording.problems[self._told :], len(self.recording.problems)
-        for problem in new:
+    def history(self, cameras: tuple[str, ...], level: str) -> Iterator[Event]:
+        """The night's notes, its time of day, and the faults whose effects the replay inherits."""
+        for event in self.recording.messages("events"):
+            within = self.span[0] <= event.time_s < self.span[1] or event.kind in ("start", "damaged")
+            if within and event.camera in cameras and event.kind not in NOT_RETOLD[level]:
+                kind = "damaged" if event.kind == "unrecorded" else event.kind
+                yield dataclasses.replace(event, kind=kind, remedy="That was in the first run." * event.fault)
+
+    def problems(self, frame: int) -> Iterator[Message]:
+        for problem in self.recording.problems:
             yield Event(
+                frame=max(frame, 0),
+                time_s=max(frame, 0) / self.recording.run["fps"],
                 kind="damaged",
                 text=f"{self.recording.folder}/{problem}",
                 fault=True,
-                remedy="Everything that is whole is replayed.",
+                remedy="Everything that is whole was replayed.",
             )
 
 
 class ReplaySource(Source):
-    """One camera's frames, detections or results. Each recorded time-out or change goes out ahead of its frame."""
+    """One camera's frames, detections or results. A recorded time-out, change or event goes ahead of its frame."""
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
@@ -64,7 +80,9 @@ class ReplaySource(Source):
         recorded = self._player.recording.messages
         timeouts = [timeout for timeout in recorded("timeouts", camera=self.camera) if timeout.last_frame != FOR_EVER]
         changes = [c for c in recorded("changes", camera=self.camera) if c.key not in context.settings["overridden"]]
-        self._inputs = deque(sorted(timeouts + changes, key=lambda message: message.frame))
+        cameras = (self.camera, "") if self.camera == self.run.names[0] else (self.camera,)
+        events = list(self._player.history(cameras, context.settings["level"]))
+        self._inputs = deque(sorted(timeouts + changes + events, key=lambda message: message.frame))
 
     def wait_s(self) -> float:
         return self._player.wait_s(self.start_ns)
@@ -75,15 +93,19 @@ class ReplaySource(Source):
             message = self._player.take()
             while self._inputs and self._inputs[0].frame <= message.frame:
                 yield self._inputs.popleft()
-            if isinstance(message, Stamp):
-                yield from self.account(message)
-            else:
-                self.frame = max(self.frame, message.frame)  # A cut may have taken the last stamps.
-                yield message
-        yield from self._player.problems()
+            if isinstance(message, Frame | Detections) and message.frame > self.frame:
+                yield from self.account(self._lost_stamp(message))
+            yield from self.account(message) if isinstance(message, Stamp) else [message]
+
+    def _lost_stamp(self, message: Frame | Detections) -> Stamp:
+        """Stamps are in another file than pixels, and a cut may have taken more of them."""
+        dropped = message.frame - self.frame - 1 if self.frame >= 0 else 0
+        return Stamp(**self.when(message.frame), frame_id=-1, camera_ns=None, host_ns=message.host_ns, dropped=dropped)
 
     def finish(self) -> Iterator[Message]:
+        yield from self._player.problems(self.frame)
         if self.done:
+            yield from (message for message in self._inputs if isinstance(message, Event))
             from_s, until_s = self._player.span
             events = self._player.recording.messages("events", camera=self.camera, from_s=from_s, until_s=until_s)
             yield from self.drop_last(sum(event.data.get("unstamped", 0) for event in events))
@@ -98,7 +120,7 @@ class ResultsSource(Device):
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        self._player, self._start_ns = Player(context, services, self.outputs), 0
+        self._player, self._start_ns, self._frame = Player(context, services, self.outputs), 0, 0
 
     def start(self, start_ns: int) -> None:
         self._start_ns = start_ns
@@ -109,5 +131,8 @@ class ResultsSource(Device):
     def poll(self) -> Iterator[Message]:
         self.done = self._player.next is None
         if not self.done and self.wait_s() <= 0:
-            yield self._player.take()
-        yield from self._player.problems()
+            self._frame = (message := self._player.take()).frame
+            yield message
+
+    def finish(self) -> Iterator[Message]:
+        return self._player.problems(self._frame)

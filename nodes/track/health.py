@@ -13,6 +13,10 @@ SAMPLES, SPELL_S = 32, 2.0  # frames looked at in each spell of time
 MIN_BODIES = 60  # in a camera's samples, for a verdict
 EXPLAINED, UNEXPLAINED = 0.5, 0.2  # shares of a camera's bodies that belong to a 3D track
 DISAGREEING = 0.5  # of the gate
+REMEDY = (
+    "Check the cameras' order, --pixels and --lens. If a tripod has moved, wave the wand again, and replay with the "
+    "new calibration."
+)
 
 
 class Health:
@@ -35,23 +39,38 @@ class Health:
                 self._bodies[c] += lasting.sum()
                 self._owned[c] += (lasting & (owners[own] >= 0)).sum()
 
-    def verdict(self, views: ViewSet, noise_px: float) -> Iterator[Event]:
-        if views.time_s < self._due_s or self._bodies.max() < MIN_BODIES:
+    def verdict(self, noise_px: float) -> Iterator[Event]:
+        if self._recent[-1].time_s >= self._due_s:
+            yield from self._judge(noise_px, MIN_BODIES)
+
+    def last_verdict(self, noise_px: float) -> Iterator[Event]:
+        """A clip that was too short or too empty for any is judged on less."""
+        if self._due_s == SPELL_S:
+            yield from self._judge(noise_px, MIN_BODIES / 2)
+
+    def _judge(self, noise_px: float, least: float) -> Iterator[Event]:
+        if self._bodies.max() < least:
             return
-        shares = np.where(self._bodies >= MIN_BODIES / 2, self._owned / np.maximum(self._bodies, 1), np.nan)
-        never = np.nanmax(shares) == 0 and np.isfinite(shares).sum() > 1  # Several see animals, and none agree.
+        now = self._recent[-1]
+        shares = np.where(self._bodies >= least / 2, self._owned / np.maximum(self._bodies, 1), np.nan)
+        # Several see animals, and have never agreed on more than a crowd does by chance.
+        never = np.isfinite(shares).sum() > 1 and np.fmax(self._best, shares).max() < UNEXPLAINED
         off = (shares < UNEXPLAINED) & ((self._best > EXPLAINED) | never)
-        self._best, self._due_s = np.fmax(self._best, shares), views.time_s + SPELL_S
+        self._best, self._due_s = np.fmax(self._best, shares), now.time_s + SPELL_S
         self._bodies[:] = self._owned[:] = 0
         cause = "the views disagree by a good part of the gate" if noise_px > DISAGREEING * self._gate_px else ""
         if off.any():
-            cause = f"what {', '.join(np.array(self._names)[off])} see{'s' * int(off.sum() == 1)} fits no 3D track"
+            cause = (
+                f"what {', '.join(np.array(self._names)[off])} see{'s' * int(off.sum() == 1)} mostly fits no 3D track"
+            )
         if cause != self._told:
             self._told = cause
             yield Event(
+                frame=now.frame,
+                time_s=now.time_s,
                 kind="calibration",
-                text=f"The calibration does not hold: {cause}" if cause else "The calibration holds again",
+                text=f"The calibration seems not to hold: {cause}" if cause else "The calibration holds again",
                 fault=bool(cause),
-                remedy="If a tripod has moved, wave the wand again, and replay with the new calibration." * bool(cause),
+                remedy=REMEDY * bool(cause),
                 data={"noise_px": noise_px},
             )

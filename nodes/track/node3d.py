@@ -77,13 +77,14 @@ class Track3D(Node):
         while self._waiting and self._waiting[0][0] < views.frame - LAG:  # after lost frames
             yield self._paths(settle=True)
         yield self._step(views)
-        yield from self._health.verdict(views, self._noise[0])
+        yield from self._health.verdict(self._noise[0])
         self._waiting.append((views.frame, views.time_s, views.host_ns, int(views.present.sum())))
         yield self._paths(settle=self._waiting[0][0] <= views.frame - LAG)
 
     def finish(self) -> Iterator[Message]:
         while self._waiting:
             yield self._paths(settle=True)
+        yield from self._health.last_verdict(self._noise[0])
 
     def status(self) -> dict[str, Any]:
         return {"in_view": self._in_view, "tracks": int(self._counters[0]), "noise_px": float(self._noise[0])}

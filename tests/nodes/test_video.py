@@ -10,7 +10,7 @@ import pytest
 
 from nodes.acquire.footage import CutShortError, Timeline, open_footage
 from stream import open_recording
-from tests.support import exported, quickly, summary, wingstream
+from tests.support import exported, quickly, refusal, summary, wingstream
 
 FRAMES = np.uint8(np.random.default_rng(0).integers(0, 30, (60, 32, 64)) + 3 * np.arange(60)[:, None, None])
 GAPPED = [*range(20), *range(25, 65)]
@@ -76,13 +76,16 @@ def test_a_stream_that_states_no_rate_is_given_none():
     assert open_footage(write("bare.mjpeg", "mjpeg")).fps is None
 
 
-def test_a_gap_is_counted_and_the_film_stays_in_step_with_its_results(tmp_path):
-    path = write("phone.mp4", "libx264", times=GAPPED)
-    quickly("run", path, "--set", "cameras.0.offset_frames=-10", "--out", "out")
-    assert [stamp.frame for stamp in open_recording("out").messages("stamps")] == [n - 10 for n in GAPPED[10:]]
-    assert summary(exported(tmp_path / "out"))["cameras"]["phone"]["dropped"] == 5
-    wingstream("export", "out", "--format", "mp4", "--to", "films")
-    assert len(read(tmp_path / "films" / "phone.mp4")) == 50
+def test_a_gap_is_counted_and_the_film_stays_in_step_with_its_own_footage_and_leaves_it_alone(tmp_path):
+    content = (path := write("phone.mp4", "libx264", times=GAPPED)).read_bytes()
+    quickly("run", path, "--set", "cameras.0.offset_frames=-10", "--loop", 2, "--out", "out")
+    frames = [n - 10 for n in GAPPED[10:]] + [55 + n for n in GAPPED]
+    assert [stamp.frame for stamp in open_recording("out").messages("stamps")] == frames
+    assert summary(exported(tmp_path / "out"))["cameras"]["phone"]["dropped"] == 10
+    wingstream("export", "out", "--format", "mp4", "--to", ".")
+    assert (len(read(tmp_path / "phone_tracks.mp4")), path.read_bytes()) == (len(frames), content)
+    write("phone.mp4", "libx264", frames=FRAMES[::-1])
+    assert "no longer the footage" in refusal("export", "out", "--format", "mp4", "--to", ".")
 
 
 @pytest.mark.parametrize(

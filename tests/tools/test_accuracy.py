@@ -168,6 +168,14 @@ def test_a_bumped_tripod_is_named_while_the_others_track_on(scene, rig, tmp_path
     assert len(pd.read_csv(tables / "tracks3d.csv").query("frame > 150")) > 200
 
 
+@pytest.mark.parametrize("order", ["213", "123"])
+def test_cameras_in_the_wrong_order_or_convention_are_told_of_even_in_a_short_clip(scene, tmp_path, order):
+    calibration = "--calibration", scene / "dltCoefs.csv", "--pixels", "dltdv7" if order == "123" else "opencv"
+    tables = tables_of(tmp_path, *(scene / f"cam{n}.tif" for n in order), "--fps", 131.5, *calibration)
+    (warning,) = [event for event in summary(tables)["events"] if event["fault"]]
+    assert "order, --pixels" in warning["remedy"]
+
+
 def test_animals_that_only_flit_past_say_nothing_against_the_calibration(tmp_path):
     size = "--set", "scene.width=96", "--set", "scene.height=64", "--set", "fps=20"
     wingstream("simulate", "--out", "scene", *size, "--seconds", 20, "--in-view", 1)

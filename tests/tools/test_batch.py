@@ -57,8 +57,9 @@ def test_a_season_survives_a_broken_file_and_a_killed_worker_and_is_not_done_twi
         assert 9 < float(row["median_wingbeat_hz"]) < 13
     wingstream("batch", *inputs, status=1)
     assert [row["status"] for row in rows(Path("season/season.csv"))] == ["kept", "kept", "failed"]
-    wingstream("batch", *inputs[1:2], *inputs[3:], "--line", "cam1:256,0,256,287")
+    wingstream("batch", *inputs[1:2], *inputs[3:], "--line", "256,0,256,287")
     assert [(row["status"], bool(row["line1_net"])) for row in rows(Path("season/season.csv"))] == [
         ("done", True),
         ("kept", False),
+        ("failed", False),
     ]

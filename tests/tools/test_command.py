@@ -1,6 +1,8 @@
 import json
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import av
 import numpy as np
@@ -10,10 +12,13 @@ import tifffile
 import stream
 from nodes.settings import Settings
 from nodes.shipped import CONFIGS
+from stream.recording.reader import Recording
 from stream.rig import setting_names
-from tests.support import ROOT, exported, refusal, rows, summary, wingstream
+from tests.support import ROOT, exported, refusal, rows, summary, wait_for, wingstream
 from tools.plan import Request, resolve_settings
+from tools.report.page import Page
 from tools.sheets import text_cell
+from tools.summary import summarize
 
 
 @pytest.mark.parametrize(
@@ -26,6 +31,9 @@ from tools.sheets import text_cell
         ("run {scene}/cam1.tif {scene}/cam1.tif --fps 9", "two cameras are called 'cam1'"),
         ("run {scene}/rig.yaml --set segment.seed_sigam=3", "did you mean 'segment.seed_sigma'"),
         ("run {scene}/rig.yaml --set seed_sigma=3", "did you mean 'segment.seed_sigma'"),
+        ("run {scene}/rig.yaml --set cameras.3.offset_frames=1", "has only 3, numbered from 0"),
+        ("run {scene}/rig.yaml --set cameras.2.offset_frames=-200", "all of which offset_frames skips"),
+        ("run {scene}/rig.yaml --line 9,0,9,99", "expected CAMERA:X1"),
         ("run {scene}/rig.yaml --species tadrida", "did you mean 'tadarida'"),
         ("run {scene}/rig.yaml --set format=2", "format 2 is newer"),
         ("run {scene}/rig.yaml --record everything", "'results', 'patches' or 'full'"),
@@ -95,9 +103,35 @@ def test_the_shipped_rigs_load_and_every_setting_is_documented():
     assert [name for name in leaves if f"`{name}`" not in manual] == []
 
 
+def test_simulate_overwrites_no_calibration(tmp_path):
+    (tmp_path / "dltCoefs.csv").write_text("mine")
+    assert "already holds dltCoefs.csv" in refusal("simulate", "--out", ".")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_run_from_files_that_is_stopped_early_says_so_and_so_does_its_report(scene, start):
+    running = start("run", scene / "cam1.tif", "--fps", 131.5, "--loop", 10_000, "--out", "nuit é")
+    running.reach(30)
+    running.signal(signal.SIGINT)
+    assert "Stopped before the end" in (told := running.wait())
+    assert "export 'nuit é' --to" in told
+    assert "did not reach the end" in "".join(Page(stream.open_recording("nuit é")).parts())
+
+
+def test_a_second_ctrl_c_does_not_wait_and_is_recorded_as_that(scene, start):
+    running = start("run", scene / "cam1.tif", "--fps", 131.5, "--loop", 10_000, "--out", "out")
+    running.reach(30)
+    running.signal_process("camera:cam1", signal.SIGSTOP)
+    running.process.send_signal(signal.SIGINT)
+    wait_for(lambda: running.status()["state"] == "stopping")
+    running.process.send_signal(signal.SIGINT)
+    assert "Stopped by force" in running.wait(130)
+    assert summarize(Recording(Path("out"), warn=False))["ended"] == "Stopped by force"
+
+
 def test_a_film_has_a_frame_for_each_frame_with_colour_drawn_on_it(full, tmp_path):
     wingstream("export", full[0], "--to", "films", "--format", "mp4")
-    with av.open(tmp_path / "films" / "cam2.mp4") as film:
+    with av.open(tmp_path / "films" / "cam2_tracks.mp4") as film:
         frames = [frame.to_ndarray(format="rgb24") for frame in film.decode(video=0)]
     assert (len(frames), frames[0].shape) == (197, (288, 512, 3))
     assert (np.ptp(frames[100], axis=2) > 60).sum() > 200

@@ -6,8 +6,9 @@ import pygltflib
 import pytest
 
 from stream import open_recording
-from tests.support import wingstream
+from tests.support import ROOT, wingstream
 from tools.export import wide
+from tools.export.tables import export_tables
 
 TIP = [f"left_wingtip_{axis}" for axis in "xyz"]
 
@@ -29,6 +30,14 @@ def test_parquet_holds_the_same_tables(written, full):
     for name in ("tracks2d", "tracks3d"):
         ours, theirs = pd.read_parquet(f"{name}.parquet"), pd.read_csv(full[1] / f"{name}.csv")
         pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.051)
+
+
+def test_tables_that_another_recording_left_in_the_folder_are_pointed_out(full, tmp_path, capsys):
+    export_tables(open_recording(ROOT / "tests/golden/1/results"), tmp_path)
+    export_tables(open_recording(ROOT / "tests/golden/1/results"), tmp_path, "parquet")
+    assert not capsys.readouterr().err
+    export_tables(open_recording(full[0]), tmp_path)
+    assert "still holds tracks2d.parquet" in capsys.readouterr().err
 
 
 def test_deeplabcut_tables_have_a_row_for_every_frame(written, full):

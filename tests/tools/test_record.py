@@ -12,7 +12,9 @@ import pytest
 import tifffile
 
 import stream
+from stream.control import request
 from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
+from tools.report.page import Page
 
 GOLDEN = ROOT / "tests" / "golden"
 STALLING_DISK = """
@@ -45,6 +47,19 @@ def test_full_returns_every_pixel_and_replays_to_the_same_tables_without_being_t
     assert table_bytes(replayed(full[0], tmp_path / "again")) == table_bytes(full[1])
     assert "never changes" in refusal("replay", full[0], "--out", full[0] / "inside")
     assert {path: path.stat().st_mtime_ns for path in full[0].rglob("*")} == before
+
+
+def test_a_replay_keeps_the_faults_that_it_inherits_and_counts_frames_whose_stamps_were_cut_off(scene, tmp_path):
+    frames = tifffile.imread(scene / "cam1.tif")[:80]
+    frames[40:45] = frames[39]
+    tifffile.imwrite("cam.tif", frames, imagej=True, truncate=True)
+    os.truncate("cam.tif", os.path.getsize("cam.tif") - 999)
+    quickly("run", "cam.tif", "--fps", 131.5, "--record", "patches", "--out", "out")
+    os.truncate("out/results-cam/000000.mcap", 0)
+    again = summary(replayed(tmp_path / "out", tmp_path / "again"))
+    assert (again["cameras"]["cam"]["last_frame"], again["cameras"]["cam"]["skipped"]) == (78, 5)
+    assert {event["kind"] for event in again["events"]} >= {"cut", "frozen", "damaged"}
+    assert "counts may be too low" in "".join(Page(stream.open_recording("again")).parts())
 
 
 def test_a_replay_seeks_and_takes_other_settings(full, tmp_path):
@@ -150,6 +165,7 @@ def test_the_number_in_view_triggers_full_frames_with_what_came_before(tmp_path)
 def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start, tmp_path):
     running = start("run", rig(watchdog_s=600), "--realtime", "--loop", 10_000, "--record", "patches", "--out", "out")
     running.reach(100)
+    request(running.address, "note", text="an owl")
     frozen = running.pids()["camera:cam2"]
     os.kill(frozen, signal.SIGSTOP)
     running.advance(200)
@@ -159,6 +175,8 @@ def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start
     running.wait()
     live, first, second = exported(tmp_path / "out"), *(replayed("out", tmp_path / name) for name in "ab")
     assert table_bytes(first) == table_bytes(second)
+    assert events("a", "note") == events("out", "note") != []
+    assert [event.data for event in events("a", "start")] == [event.data for event in events("out", "start")]
     camera = summary(live)["cameras"]["cam2"]
     assert camera["dropped"] > 50
     assert camera["late"] > 0

@@ -1,5 +1,7 @@
 """Hands a batch's inputs to Dask, and writes the season's table."""
 
+import contextlib
+import csv
 import dataclasses
 import hashlib
 import logging
@@ -18,6 +20,7 @@ from tools.plan import Request, is_rig_file
 from tools.sheets import text_cell, write_whole
 from tools.wording import progress
 
+TABLE = "season.csv"
 FIRST_COLUMNS = (
     "input",
     "folder",
@@ -149,20 +152,26 @@ def run_season(inputs: list[Path], out: Path, options: Request, scheduler: str |
         shutil.rmtree(partial, ignore_errors=True)  # of workers that were killed
     _write_table(list(rows.values()), out)
     if failed := sum(row["status"] == "failed" for row in rows.values()):
-        raise RunError(f"{failed} of {len(rows)} inputs failed; see {out / 'season.csv'}")
+        raise RunError(f"{failed} of {len(rows)} inputs failed; see {out / TABLE}")
 
 
 def _write_table(rows: list[dict[str, Any]], out: Path) -> None:
-    """It lists the folder's earlier inputs too."""
+    """It lists the folder's earlier inputs too, and those that failed until they succeed."""
     receipts = {
         path.name: read_receipt(path) for path in sorted(out.iterdir()) if path.name not in [r["folder"] for r in rows]
     }
     rows += [{"input": r["input"], "folder": name, "status": "kept", **r["row"]} for name, r in receipts.items() if r]
+    with (
+        contextlib.suppress(OSError, ValueError, KeyError, csv.Error),
+        (out / TABLE).open(encoding="utf-8", newline="") as file,
+    ):
+        listed = {row["input"] for row in rows}
+        rows += [row for row in csv.DictReader(file) if row["status"] == "failed" and row["input"] not in listed]
     columns = [*dict.fromkeys([*FIRST_COLUMNS, *(key for row in rows for key in row if key != "problem")]), "problem"]
     cells: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     lines = (
         ",".join(text_cell(c) if isinstance(c, str) else "" if c is None else str(c) for c in row) + "\n"
         for row in cells
     )
-    write_whole(out / "season.csv", lines)
-    print(out / "season.csv")
+    write_whole(out / TABLE, lines)
+    print(out / TABLE)

@@ -22,7 +22,7 @@ Out = Annotated[Path | None, Option(help="The folder for the recording; by defau
 Level = Annotated[str | None, Option(metavar="results|patches|full", help="How much to keep; results by default.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A recording.")]
 To = Annotated[str | None, Option(metavar="ADDRESS", help="The run's address, if several are going.")]
-Lines = Annotated[list[str] | None, Option("--line", metavar="CAMERA:X1,Y1,X2,Y2", help="Count across this line.")]
+Lines = Annotated[list[str] | None, Option("--line", metavar="[CAMERA:]X1,Y1,X2,Y2", help="Count across this line.")]
 Models = Annotated[
     list[str] | None, Option("--landmarks", metavar="[CAMERA=]MODEL", help="Find landmarks with a trained model.")
 ]

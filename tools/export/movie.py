@@ -57,20 +57,20 @@ def _recorded_pictures(recording: Recording, camera: str) -> Iterator[tuple[int,
 
 
 def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
-    recorded, spec = _recorded_pictures(recording, camera), run.settings.cameras[run.names.index(camera)]
+    recorded, index = _recorded_pictures(recording, camera), run.names.index(camera)
     if first := next(recorded, None):
         yield from itertools.chain([first], recorded)
-    elif spec.file and Path(spec.file).exists():
-        footage, shift = open_footage(Path(spec.file)), round(spec.offset_frames)
-        timeline, frame = Timeline(footage, run.fps), max(shift, 0) - 1
-        with contextlib.suppress(CutShortError):
-            for load in itertools.islice(footage.loaders(), max(-shift, 0), None):
-                yield (frame := timeline.place(frame + 1)[0]), load()
-    else:
-        raise InputError(
-            f"{recording.folder}: holds no pictures, and its footage is not at hand; for a film, record "
-            "with --record patches or full"
-        )
+        return
+    spec, remedy = run.settings.cameras[index], "for a film, record with --record patches or full"
+    if not spec.file or not Path(spec.file).exists():
+        raise InputError(f"{recording.folder}: holds no pictures, and its footage is not at hand; {remedy}")
+    footage, shift = open_footage(Path(spec.file)), round(spec.offset_frames)
+    if recording.run["cameras"][index].get("fingerprint") not in (None, footage.fingerprint()):
+        raise InputError(f"{spec.file}: is no longer the footage of {recording.folder}; put that back, or, {remedy}")
+    timeline, frame = Timeline(footage, run.fps), max(shift, 0) - 1
+    with contextlib.suppress(CutShortError):
+        for load in footage.looped(run.loops, run.loop_frames, shift):
+            yield (frame := timeline.place(frame + 1)[0]), load()
 
 
 class Overlay:
@@ -82,6 +82,10 @@ class Overlay:
         self._streams.append(recording.messages("landmarks2d", camera=camera))
         self._next: list[Any] = [next(stream, None) for stream in self._streams]
         self._past: deque[dict[int, Array]] = deque(maxlen=TRAIL_FRAMES)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._next[0] is None
 
     def draw(self, picture: Array, frame: int) -> bool:
         """False if the frame has no results."""
@@ -120,11 +124,13 @@ class Overlay:
 
 
 def export_mp4(recording: Recording, folder: Path) -> list[Path]:
+    """A camera is named after its file, so a film of that name alone could take the footage's place."""
     run = Run.of(recording.run)
-    for camera in run.names:
+    paths = [folder / f"{camera}_tracks.mp4" for camera in run.names]
+    for camera, path in zip(run.names, paths, strict=True):
         pictures, overlay, stretch = _pictures(recording, run, camera), Overlay(recording, run, camera), Stretch()
         height, width = (side + side % 2 for side in run.shapes[camera])  # H.264 wants even sides.
-        with appearing_whole(folder / f"{camera}.mp4") as partial, av.open(f"file:{partial}", "w", "mp4") as file:
+        with appearing_whole(path, keep_old=True) as partial, av.open(f"file:{partial}", "w", "mp4") as file:
             rate = Fraction(min(run.fps, MAX_FPS)).limit_denominator(1001)
             video: Any = file.add_stream(
                 "libx264", rate, {"crf": "20", "preset": "veryfast"}, width=width, height=height
@@ -135,5 +141,7 @@ def export_mp4(recording: Recording, folder: Path) -> list[Path]:
                 picture: Array = cv2.cvtColor(np.pad(grey, [(0, side % 2) for side in grey.shape]), cv2.COLOR_GRAY2RGB)
                 if overlay.draw(picture, frame):
                     file.mux(video.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
+                elif overlay.has_ended:
+                    break
             file.mux(video.encode())
-    return [folder / f"{camera}.mp4" for camera in run.names]
+    return paths

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from nodes.body.species import Species
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.messages import Array, Message
 from stream.recording.reader import Recording
 from tools.export.rows import is_fitted, model_names, picture_landmarks, world_landmarks, world_names
 from tools.sheets import appearing_whole, text_cell, write_whole
 from tools.summary import summarize
 
+TABLES = ("tracks2d", "tracks3d", "crossings", "fits")
 ROW_GROUP = 50_000
 Columns = list[tuple[str, int | None]]  # names, and decimals; None for whole numbers
 Block = tuple[Message, str, list[Array]]  # a frame, its label, and its other columns
@@ -174,5 +175,10 @@ def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list
     sheets |= {"fits": _fits} if is_fitted(recording) else {}
     for name, sheet in sheets.items():
         (_write_csv if kind == "csv" else _write_parquet)(sheet(recording), folder / f"{name}.{kind}")
-    write_whole(folder / "summary.json", [json.dumps(summarize(recording), indent=1), "\n"])
-    return [*(folder / f"{name}.{kind}" for name in sheets), folder / "summary.json"]
+    written, summary = [folder / f"{name}.{kind}" for name in sheets], folder / "summary.json"
+    others = [path for name in TABLES for own in ("csv", "parquet") if (path := folder / f"{name}.{own}").exists()]
+    text = json.dumps(summarize(recording), indent=1) + "\n"
+    if (stale := [p.name for p in others if p not in written]) and summary.is_file() and summary.read_text() != text:
+        warn(f"{folder} still holds {', '.join(stale)} of another recording, which {summary.name} no longer describes")
+    write_whole(summary, [text])
+    return [*written, summary]

@@ -145,7 +145,7 @@ def export_anipose(recording: Recording, folder: Path) -> Iterator[Path]:
     titles += [*(f"M_{i}{j}" for i in range(3) for j in range(3)), *(f"center_{i}" for i in range(3)), "fnum"]
     paths = [folder / f"{name}.csv" for name in own.names]
     with contextlib.ExitStack() as stack:
-        partials = [stack.enter_context(appearing_whole(path)) for path in paths]
+        partials = [stack.enter_context(appearing_whole(path, keep_old=True)) for path in paths]
         for frames, chunk in own.chunks():
             scored = np.concatenate([chunk, 0 * chunk[..., :1] + 1], axis=3).reshape(len(frames), len(paths), -1)
             tail = np.column_stack([np.tile([*np.eye(3).ravel(), 0, 0, 0], (len(frames), 1)), frames])

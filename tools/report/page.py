@@ -92,19 +92,25 @@ class Page:
         )
         if any(camera["simulated"] for camera in run["rig"]["cameras"]):
             yield _tag("p", "These animals are simulated.", "warning")
-        if self._recording.cut or self._recording.problems:
-            yield _tag(
-                "p", "The recording was cut or is damaged, so the counts may be too low. See the gaps below.", "warning"
+        kinds, ends = {event.kind for event in self._found.events}, [e for e in self._found.events if e.kind == "end"]
+        if self._recording.cut or self._recording.problems or kinds & {"cut", "damaged"}:
+            text = (
+                "The recording or its footage was cut or is damaged, so the counts may be too low. See the gaps below."
             )
+            yield _tag("p", text, "warning")
+        elif not ends or ends[0].fault or (ends[0].data.get("stopped") and not run["live"]):
+            yield _tag("p", "The run did not reach the end of its input, so the counts may be too low.", "warning")
 
     def _counts(self) -> Iterator[str]:
         yield _tag("h2", "Counts")
         if not (lines := self._found.totals):
-            yield _tag("p", "No counting line was set. To count, replay the recording with --line CAMERA:X1,Y1,X2,Y2.")
+            unset = "No counting line was set. To count, replay the recording with --line CAMERA:X1,Y1,X2,Y2."
+            yield _tag("p", unset if self._found.frames else "No frame was observed.")
             return
-        totals, length_s = [(name, line.totals()) for name, line in lines.items()], self._span_s[1] - self._span_s[0]
+        frames = max(len(self._found.frames), *(line.observed_frames for line in lines.values()), 1)
         rows = [
-            (n, *(f"{t[k]:,}" for k in ("out", "in", "net")), f"{t['observed_s'] / length_s:.1%}") for n, t in totals
+            (name, *(f"{line.totals()[key]:,}" for key in ("out", "in", "net")), f"{line.observed_frames / frames:.1%}")
+            for name, line in lines.items()
         ]
         yield _table(rows, ("Line", "Out", "In", "Net", "Time observed"), "counts")
         yield _tag("p", "Counts are of observed time only; nothing is added for gaps.", "note")
@@ -122,7 +128,7 @@ class Page:
         shown = "All" if len(found.animals.paths) == tracks else f"A random {len(found.animals.paths)} of the"
         yield _figure(
             figures.track_map(found),
-            f"{shown} tracks. A dot is a track's end" + "; a square is a camera" * found.in_3d + ".",
+            f"{shown} tracks {where}. A dot is a track's end" + "; a square is a camera" * found.in_3d + ".",
         )
         if found.beat:
             caption = (

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import struct
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from stream.errors import InputError
 from stream.messages import Array
 
 MAX_SIDE_PX = 16384
+FINGERPRINT_BYTES = 1 << 20
 OWN_RATE = 0.002  # Another frame rate than this near the file's overrules its clock.
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
 
@@ -37,6 +39,19 @@ class Footage:
 
     def loaders(self) -> Iterator[Loader]:
         raise AssertionError("each kind of footage has its own")
+
+    def looped(self, loops: int, length: int | None, shift: int) -> Iterator[Loader]:
+        """Each pass is cut to `length`. What a negative shift puts before frame 0 is left out."""
+        passes = itertools.chain.from_iterable(itertools.islice(self.loaders(), length) for _ in range(loops))
+        return itertools.islice(passes, max(-shift, 0), None)
+
+    def fingerprint(self) -> int:
+        """Tells this footage from another of the same name, as a camera's card has every night."""
+        with self._first_file().open("rb") as file:
+            return zlib.crc32(file.read(FINGERPRINT_BYTES))
+
+    def _first_file(self) -> Path:
+        return self.path
 
     def first(self) -> Array:
         try:

@@ -50,6 +50,9 @@ class ImageFolder(Footage):
             if ends[:2] in ([0, 1], [1, 2]) and (starts := ends.count(ends[0])) > 1:
                 self.warning = f"its numbering starts {starts} times; if those are several cameras, give each a folder"
 
+    def _first_file(self) -> Path:
+        return self.files[0]
+
     def loaders(self) -> Iterator[Loader]:
         """Decoding an image costs more than tracking it, so the next few are decoded in other threads."""
         self.missing = 0
