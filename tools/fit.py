@@ -13,18 +13,20 @@ from nodes.fit import prior as priors
 from nodes.fit.animal import Fit, Fitter
 from nodes.fit.flight import MIN_FRAMES_TO_LEARN, fit_flight, poses_of
 from nodes.fit.solver import Evidence
+from nodes.geometry.calibration import UNITS_M
 from nodes.geometry.camera import Camera
 from nodes.geometry.dlt import to_opencv
-from nodes.geometry.points import undistorted
+from nodes.geometry.points import triangulated, undistorted
 from nodes.rows import COSINES, DIRECTIONS, SINES
 from stream.errors import InputError
 from stream.messages import Array
 from tools.points import Points, point_lines, sibling
 from tools.sheets import appearing_whole, write_whole
 
-MIRROR = np.array([1.0, -1.0, 1.0, 1.0])
 TRIED_FRAMES = 16  # on which the world's handedness is judged
 POOR_SPANS = 0.05  # a median residual beyond this share of the span is not this species, or not this order
+ODD_SIZE = 2.0  # times the species' size, either way, beyond which an animal is not of it
+SIZED_FRAMES = 200  # on which that is judged
 
 
 def landmarks_of(points: Points, body: Body, path: Path) -> list[str]:
@@ -62,19 +64,31 @@ def read_outlines(masks: list[Path], cameras: list[Camera], rows: int, pixels: s
     return outlines
 
 
+def size_of(body: Body, cameras: list[Camera], landmarks: list[str], xy: Array) -> float:
+    """The triangulated animal's size over its species', or NaN. Wings fold, so the longer distances are trusted."""
+    rest = body.rest[[body.names.index(name) for name in landmarks]]
+    xyz = triangulated(cameras, xy[:: -(-len(xy) // SIZED_FRAMES)])[0]
+    apart, usual = (np.linalg.norm(p[..., None, :] - p[..., None, :, :], axis=-1) for p in (xyz, rest))
+    ratios = apart[:, usual > 0] / usual[usual > 0]
+    return float(np.nanpercentile(ratios, 75)) if np.isfinite(ratios).any() else np.nan
+
+
 class Flight:
-    """The fit works in a right-handed world, so a mirrored one has its y turned on the way in and out."""
+    """The fit works in metres and a right-handed world, so another is changed on the way in and out."""
 
     def __init__(self, body: Body, prior: priors.Prior, cameras: list[Camera], landmarks: list[str], xy: Array) -> None:
         self._parts, self._xy = (body, prior, cameras, landmarks), xy
         self._seen = undistorted(cameras, xy).reshape(*xy.shape[:3], 3).transpose(0, 2, 1, 3)
-        self.mirrored = False
+        size, self.mirrored = size_of(body, cameras, landmarks, xy), False
+        self.unit = next((u for u, metres in UNITS_M.items() if 1 / ODD_SIZE < size * metres < ODD_SIZE), "m")
+        self.size = size * UNITS_M[self.unit]
+
+    def _to_given(self, mirrored: bool) -> Array:
+        return np.array([1, -1 if mirrored else 1, 1]) / UNITS_M[self.unit]
 
     def fitter(self, mirrored: bool) -> Fitter:
-        body, prior, cameras, landmarks = self._parts
-        return Fitter(
-            body, prior, [c.with_projection(c.projection * (MIRROR if mirrored else 1)) for c in cameras], landmarks
-        )
+        (body, prior, cameras, landmarks), change = self._parts, np.append(self._to_given(mirrored), 1)
+        return Fitter(body, prior, [c.with_projection(c.projection * change) for c in cameras], landmarks)
 
     def evidence(self, fitter: Fitter, outlines: Array | None = None) -> dict[int, Evidence]:
         found = (fitter.evidence(seen, None if outlines is None else outlines[n]) for n, seen in enumerate(self._seen))
@@ -95,7 +109,7 @@ class Flight:
         """(rows, joints, 3) in the calibration's own world."""
         xyz = np.full((len(self._xy), len(fitter.body.names), 3), np.nan)
         for row, fit in fits.items():
-            xyz[row] = fitter.body.points(fit.state, fit.rotation) * (MIRROR[:3] if self.mirrored else 1)
+            xyz[row] = fitter.body.points(fit.state, fit.rotation) * self._to_given(self.mirrored)
         return xyz
 
 
@@ -130,19 +144,25 @@ def write_fit(
     }
     for path, (titles, values) in tables.items():
         write_whole(path, point_lines(titles, values), keep_old=True)
-    span_px = np.mean(
-        [body.species.span_m * c.focal_px / np.nanmedian(np.linalg.norm(xyz - c.centre, axis=2)) for c in cameras]
-    )
     lines = [f"Fitted {len(fits)} of {len(xyz)} rows, with a median residual of {np.nanmedian(residual):.2f} px."]
-    lines += ["That is a POOR fit: check the species, and the order of the landmarks."] * bool(
-        np.nanmedian(residual) > POOR_SPANS * span_px
-    )
-    lines += [
-        "The calibration's world is mirrored. Points keep its axes; quaternions are for a world with y negated."
-    ] * flight.mirrored
-    lines += [f"One view: depth is not measured, and rests on the size of {body.species.name}."] * (len(cameras) == 1)
+    lines += _cautions(flight, body, cameras, xyz, float(np.nanmedian(residual)))
     write_whole(sibling(to, "notes").with_suffix(".txt"), (line + "\n" for line in lines), keep_old=True)
     yield from (*lines, *map(str, tables))
+
+
+def _cautions(flight: Flight, body: Body, cameras: list[Camera], xyz: Array, residual_px: float) -> Iterator[str]:
+    name, span = body.species.name, body.species.span_m / UNITS_M[flight.unit]
+    span_px = np.mean([span * c.focal_px / np.nanmedian(np.linalg.norm(xyz - c.centre, axis=2)) for c in cameras])
+    if flight.size > ODD_SIZE or flight.size < 1 / ODD_SIZE:
+        yield f"The animal is {flight.size:.3g} times the size of {name}: check the species and the calibration's unit."
+    if residual_px > POOR_SPANS * span_px:
+        yield "That is a POOR fit: check the species, and the order of the landmarks."
+    if flight.unit != "m":
+        yield f"By the animal's size, the calibration is in {flight.unit}. So are the points; bones are in metres."
+    if flight.mirrored:
+        yield "The calibration's world is mirrored. Points keep its axes; quaternions are for a world with y negated."
+    if len(cameras) == 1:
+        yield f"One view: depth is not measured, and rests on the size of {name} and a calibration in metres."
 
 
 def save_prior(fitter: Fitter, fits: dict[int, Fit], landmarks: list[str], folder: Path) -> Iterator[str]:
@@ -152,6 +172,7 @@ def save_prior(fitter: Fitter, fits: dict[int, Fit], landmarks: list[str], folde
     if all(map(importlib.util.find_spec, ("torch", "onnx"))):
         from tools.train import regressor
 
+        yield "Training the prior's regressor, which takes about a minute"
         with appearing_whole(folder / priors.REGRESSOR) as partial:
             regressor.learn(Fitter(fitter.body, prior, fitter.cameras, landmarks), partial)
     else:

@@ -10,7 +10,7 @@ from nodes.acquire.footage import read_image
 from nodes.body.species import Species
 from nodes.landmarks.model import Description, model_folder, read_description
 from nodes.settings import Settings
-from stream.errors import InputError, suggestion
+from stream.errors import InputError, suggestion, warn
 
 MASK_PX = 80
 
@@ -43,10 +43,16 @@ def describe_models(settings: Settings, species: Species, cameras: list[dict[str
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
         models[camera] = {"folder": str(folder), "sha256": digest, **description.model_dump(mode="json")}
     lacking = [name for name in species.landmark_points if name not in descriptions[0].landmarks]
-    if lacking and ("species" in settings.model_fields_set or own.use == "evidence"):
+    if lacking and ("species" in settings.model_fields_set or own.use == "evidence" or settings.fit.enabled):
         raise InputError(
             f"{folders[0]}: is a model for other landmarks than those of {species.name}, and lacks "
-            f"{', '.join(lacking)}; use another model, or a species file that names the model's landmarks"
+            f"{', '.join(lacking)}; use another model, or a --species that names the model's landmarks"
+        )
+    if lacking:
+        rates = species.wingbeat_hz
+        warn(
+            f"the model's landmarks are not those of {species.name}, whose size and wingbeat ({rates.low:g} to "
+            f"{rates.high:g} Hz) are taken by default; for another animal, add --species"
         )
     return {"names": descriptions[0].landmarks, "mode": _mode(settings, descriptions[0], cameras[0]), "models": models}
 

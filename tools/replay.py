@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nodes.body.species import Species, load_species
+from nodes.landmarks.model import model_folder
 from nodes.settings import Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
@@ -60,14 +61,14 @@ def plan_replay(
     content = copy.deepcopy(recording.run["rig"])
     content |= {"record": {}, "nodes": [], "processes": {}, "hosts": {}}  # A recording never makes us run its code.
     keys = {assign(content, pair): pair for pair in assignments}
-    sections = {key.partition(".")[0]: pair for key, pair in keys.items()}
+    sections = {key.partition(".")[0]: f"--set {pair}" for key, pair in keys.items()}
     add_lines(content, lines)
     add_models(content, models)
-    sections |= {"landmarks": f"landmarks.model={models[0]}"} if models else {}
+    sections |= {"landmarks": f"--landmarks {models[0]}"} if models else {}
     settings = validate(Settings, content, "command line")
     settings.anchor(Path.cwd())
-    for section, pair in sections.items():
-        _check_honoured(recording, section, pair, level, spans)
+    for section, flag in sections.items():
+        _check_honoured(recording, section, flag, level, spans)
     if LEVELS.index(settings.record.level) > LEVELS.index(level):
         raise InputError(f"--set record.level: {recording.folder} holds only {level}; record that or less")
     if level == "full" and len(changes) > 1 and changes[0][1] != "results" and not _needs_frames(sections, settings):
@@ -90,10 +91,10 @@ def _needs_frames(sections: dict[str, str], settings: Settings) -> bool:
 
 
 def _check_honoured(
-    recording: Recording, section: str, pair: str, level: str, spans: list[tuple[float, float, str]]
+    recording: Recording, section: str, flag: str, level: str, spans: list[tuple[float, float, str]]
 ) -> None:
     if section in FIXED:
-        raise InputError(f"--set {pair}: that was fixed when the frames were taken; leave it out")
+        raise InputError(f"{flag}: that was fixed when the frames were taken; leave it out")
     if LEVELS.index(needed := NEEDS.get(section, "results")) > LEVELS.index(level):
         enough = [span for span in spans if LEVELS.index(span[2]) >= LEVELS.index(needed)]
         remedy = f"record with --record {needed} next time"
@@ -101,7 +102,7 @@ def _check_honoured(
             start, end, _ = enough[0]
             until = f" --until {math.floor(1000 * end) / 1000}" if end < math.inf else ""
             remedy = f"replay a part that has them, such as --from {math.ceil(1000 * start) / 1000}{until}"
-        raise InputError(f"--set {pair}: {WHY[needed]}, but {recording.folder} holds only {level}; {remedy}")
+        raise InputError(f"{flag}: {WHY[needed]}, but {recording.folder} holds only {level}; {remedy}")
 
 
 def _frames_between(recording: Recording, from_s: float, until_s: float | None) -> int | None:
@@ -135,12 +136,16 @@ def _describe(recording: Recording, settings: Settings, changed: set[str], order
 
 def _models(recording: Recording, settings: Settings, species: Species, changed: set[str], level: str) -> Any:
     settings.model_fields_set.intersection_update(changed)  # The recorded species may only have been the default.
-    before, now = recording.run.get("landmarks"), describe_models(settings, species, recording.run["cameras"])
+    before = recording.run.get("landmarks")
+    recorded: dict[str, Any] = before["models"] if before and "landmarks" not in changed else {}
+    named = (settings.landmarks.models.get(camera) or settings.landmarks.model or "" for camera in recorded)
+    if moved := [name for name in named if not model_folder(name).is_dir()]:
+        raise InputError(f"{moved[0]}: the recording's model is no longer there; say where it is with --landmarks")
+    now = describe_models(settings, species, recording.run["cameras"])
     if level != "full" and len({(models or {}).get("mode") == "one" for models in (before, now)}) > 1:
         raise InputError(
             f"landmarks: finding animals another way needs full frames, but {recording.folder} has patches"
         )
-    recorded: dict[str, Any] = before["models"] if before and "landmarks" not in changed else {}
     for camera, old in recorded.items():
         if now and (model := now["models"][camera])["sha256"] != old["sha256"]:
             raise InputError(f"{model['folder']}: has changed since the recording; to use it, name it with --landmarks")

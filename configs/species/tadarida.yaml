@@ -8,7 +8,8 @@ speed_m_s: {low: 1, typical: 8, high: 20}
 wingbeat_hz: {low: 6, typical: 11, high: 18}
 agility_m_s2: 10        # the acceleration of an ordinary turn
 
-# Lengths are in metres, for an animal of the span above. x is forward, y left, z up, from the body's centre.
+# Lengths are in metres. x is forward, y left, z up, from the body's centre. If the wing tips miss the span above by
+# more than a tenth, the whole drawing is scaled to it; so is the skeleton, by its own wing tips.
 body: {length_m: 0.080, width_m: 0.030}
 
 # The left wing, spread flat; the right one is its mirror image. Each panel is a convex outline of [x, y] points.

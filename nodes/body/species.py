@@ -1,7 +1,7 @@
 """Species files."""
 
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,7 @@ from stream.rig import Section, validate
 from stream.text import read_yaml
 
 SPECIES_FORMAT = 1
+DRAWN_WITHIN = 1.1  # A drawing's wing tips may miss the span by this factor, as a tip need not be the widest point.
 Point = tuple[float, float]
 
 
@@ -130,4 +131,27 @@ def load_species(name: str) -> Species:
     path = shipped.get(name.lower(), Path(name))
     if not path.suffix and not path.is_file():
         raise InputError(f"there is no species '{name}'; give a .yaml file, or {suggestion(name, shipped)}")
-    return validate(Species, read_yaml(path), str(path), SPECIES_FORMAT)
+    return validate(Species, _at_its_span(validate(Species, read_yaml(path), str(path), SPECIES_FORMAT)), str(path))
+
+
+def _at_its_span(species: Species) -> dict[str, Any]:
+    """A file that was copied and given another span keeps its shape, at the new size."""
+
+    def scaled(lengths: Any, tip_m: float) -> Any:
+        factor = species.span_m / (2 * tip_m) if tip_m > 0 else 1.0
+        return lengths if 1 / DRAWN_WITHIN <= factor <= DRAWN_WITHIN else _times(lengths, factor)
+
+    content = species.model_dump()
+    content |= scaled(
+        {key: content[key] for key in ("body", "wing", "landmarks")}, species.landmarks["left_wingtip"][1]
+    )
+    if species.skeleton and (tip := species.skeleton.joints.get("left_wingtip")):
+        for joint in content["skeleton"]["joints"].values():
+            joint |= scaled({key: joint[key] for key in ("at", "radius_m")}, tip.at[1])
+    return content
+
+
+def _times(lengths: Any, factor: float) -> Any:
+    if isinstance(lengths, dict):
+        return {key: _times(value, factor) for key, value in lengths.items()}
+    return [_times(value, factor) for value in lengths] if isinstance(lengths, list | tuple) else lengths * factor

@@ -19,4 +19,4 @@ def landmark_surface(species: Species, landmarks: list[str]) -> tuple[list[str],
     own = [n for n, name in enumerate(names) if name in flat]
     fans = [sorted((n for n in own if side * rest[n, 1] >= 0), key=lambda n: -rest[n, 0]) for side in (1, -1)]
     fans.append([n for n in range(1, len(names)) if n not in own])
-    return names, rest, np.array([(0, a, b) for fan in fans for a, b in itertools.pairwise(fan)] or [(0, 1, 2)])
+    return names, rest, np.array([(0, a, b) for fan in fans for a, b in itertools.pairwise(fan)] or [(0, 1, 1)])

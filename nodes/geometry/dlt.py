@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nodes.geometry.camera import NO_LENS, Camera, checked_camera
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.messages import Array
 from stream.rig import CalibrationSpec
 from stream.text import read_numbers
@@ -41,6 +41,8 @@ def read_cameras(spec: CalibrationSpec, shapes: Shapes | None) -> dict[str, Came
         change = to_opencv(spec.pixels or "", height) if height else np.eye(3)
         lens = lens_of(profile, change) if profile else NO_LENS
         cameras.append(checked_camera(path, name, change @ np.append(column, 1.0).reshape(3, 4), (width, height), lens))
+    if not spec.lens and (beside := path.with_name("profile.txt")).is_file():
+        warn(f"{beside} is not used; if these coefficients are for undistorted points, add --lens {beside}")
     return dict(zip(shapes, _facing_forward(cameras), strict=True))
 
 

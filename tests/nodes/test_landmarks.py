@@ -21,6 +21,7 @@ from nodes.simulate.scene import lab_cameras
 from stream import InputError, open_recording
 from tests.support import exported, quickly, refusal, summary, table_bytes, wingstream
 from tools.bench.accuracy import score
+from tools.export.wide import export_dltdv
 from tools.train.labels import read_labels
 
 QUATERNION = ["qw", "qx", "qy", "qz"]
@@ -67,6 +68,22 @@ def test_a_trained_model_follows_a_hovering_moth_in_3d_and_replays_from_patches(
     assert b"track1 left_trailing" in Path("film/poses.glb").read_bytes()
 
 
+def test_a_model_of_another_animal_than_the_default_says_so_and_has_only_its_own_points(lab, tmp_path):
+    shutil.copytree(lab / "moth", "moth")
+    files = lab / "cam1.tif", lab / "cam2.tif", "--calibration", lab / "dltCoefs.csv", "--pixels", "opencv"
+    run = "run", *files, "--fps", 400, "--landmarks", "moth"
+    assert "--species" in refusal(*run, "--set", "fit.enabled=true")
+    assert "add --species" in quickly(*run, "--record", "patches", "--out", "out").stderr
+    list(export_dltdv(open_recording("out"), tmp_path))
+    for table in ("xyzpts", "cam1_xypts"):
+        assert pd.read_csv(f"{table}.points.csv").landmark.tolist() == [
+            "centre",
+            *read_labels(lab / "labels.csv").names,
+        ]
+    Path("moth").rename("moved")
+    assert "say where it is with --landmarks" in refusal("replay", "out")
+
+
 def test_a_model_that_is_too_slow_for_one_animal_thins_its_frames_out_and_counts_them(lab, tmp_path):
     fast = "--fps", 3000, "--realtime", "--loop", 40, "--set", "monitor.enabled=false"
     done = wingstream("run", lab / "rig.yaml", "--landmarks", lab / "moth", *fast, "--out", "out")
@@ -92,7 +109,10 @@ def test_bad_labels_and_wrong_models_are_refused_before_any_work(lab, scene):
     assert "other landmarks" in refusal("run", scene / "rig.yaml", "--landmarks", lab / "moth")
     assert "not a landmark model" in refusal("run", scene / "rig.yaml", "--landmarks", lab)
     assert "never overwritten" in refusal("train", lab / "labels.csv", "--to", lab / "moth")
+    assert "is a stack" in refusal("predict", lab / "moth", lab, "--to", "found.csv")
     lines = (lab / "labels.csv").read_text().splitlines(keepends=True)
+    (lab / "one.csv").write_text("".join(",".join(line.split(",")[:3]) + "\n" for line in lines))
+    assert "needs two" in refusal("train", lab / "one.csv", "--method", "parts", "--to", "one")
     for kept, expected in ((lines[:3], "holds no labels"), (lines, "cannot find 40 images"), (lines[3:], "bodyparts")):
         Path("labels.csv").write_text("".join(kept))
         with pytest.raises(InputError, match=expected):

@@ -68,6 +68,13 @@ def test_dltdv_numbers_its_points_and_says_which_is_which(written):
     )
 
 
+def test_a_table_that_is_kept_keeps_its_keys(full, tmp_path):
+    list(wide.export_dltdv(open_recording(ROOT / "tests/golden/1/results"), tmp_path))
+    before = {kind: (tmp_path / f"xyzpts{kind}.csv").read_bytes() for kind in ("", ".points", ".tracks")}
+    list(wide.export_dltdv(open_recording(full[0]), tmp_path))
+    assert {kind: (tmp_path / f"xyzpts{kind}.old1.csv").read_bytes() for kind in before} == before
+
+
 def test_many_tracks_share_individuals_and_lose_no_row(full, tmp_path, monkeypatch):
     monkeypatch.setattr(wide, "MAX_INDIVIDUALS", 5)
     list(wide.export_dlc(open_recording(full[0]), tmp_path))

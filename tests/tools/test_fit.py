@@ -1,6 +1,7 @@
 """The articulated fit: on bodies posed here, and on two flights of a real bat."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import cv2
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -21,8 +23,8 @@ from nodes.geometry.camera import rotation_matrix
 from nodes.geometry.dlt import write_coefficients
 from nodes.simulate.scene import lab_cameras
 from tests.support import data, refusal, wingstream
-from tools.fit import Flight, chosen_views, read_outlines
-from tools.points import point_lines, points_and_cameras
+from tools.fit import Flight, chosen_views, fit_table, read_outlines
+from tools.points import Points, point_lines, points_and_cameras
 from tools.train import regressor
 
 
@@ -129,6 +131,30 @@ def test_the_command_fills_hidden_landmarks_in_a_mirrored_world_and_leaves_empty
     assert errors[10:16, 0].mean() < 0.02
     assert pd.read_csv("views.csv").pt1_views[9:11].tolist() == [3, 0]
     assert "depth is not measured" in wingstream(*command, "carollia", "--camera", 2, "--pixels", "opencv").stdout
+
+
+@pytest.mark.parametrize(("units", "expected"), [(1, None), (1000, "is in mm"), (100, "is in cm"), (10, "times the")])
+def test_a_calibrations_unit_is_told_by_the_animals_size(units, expected):
+    body, cameras, _, xyz, xy = flight("carollia", 8)
+    cameras = [camera.with_projection(camera.projection * [1, 1, 1, units]) for camera in cameras]
+    told = "".join(fit_table(Path(), Points(body.table, xy), cameras, body, None, [], None, None, Path("xyzpts.csv")))
+    assert re.findall("is in .m|times the", told) == [expected] * bool(expected)
+    if units != 10:
+        found = pd.read_csv("xyzpts.csv").to_numpy().reshape(-1, 15, 3) / units
+        assert np.median(np.linalg.norm(found - xyz[:, [body.names.index(n) for n in body.table]], axis=2)) < 0.002
+
+
+def test_a_species_that_is_given_another_span_keeps_its_shape():
+    usual = load_species("tadarida")
+    Path("big.yaml").write_text(
+        yaml.safe_dump(usual.model_dump(mode="json") | {"span_m": 3 * usual.span_m}, sort_keys=False)
+    )
+    big = load_species("big.yaml")
+    assert Body(big).rest == pytest.approx(3 * Body(usual).rest)
+    assert np.array([*big.wing.hand, big.landmarks["head"]]) == pytest.approx(
+        3 * np.array([*usual.wing.hand, usual.landmarks["head"]])
+    )
+    assert (big.body.width_m, big.cycle) == (pytest.approx(3 * usual.body.width_m), usual.cycle)
 
 
 def real(name):

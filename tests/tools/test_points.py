@@ -1,5 +1,6 @@
 """Calibration files, triangulation, and calibration from a wand."""
 
+import dataclasses
 import itertools
 import re
 from pathlib import Path
@@ -21,7 +22,9 @@ from nodes.simulate.scene import field_cameras
 from stream import InputError
 from stream.rig import CalibrationSpec
 from tests.support import data, refusal, wingstream
-from tools.points import point_lines, read_points
+from tools.calibrate.session import Order, calibrate
+from tools.points import point_lines, points_and_cameras, read_points
+from tools.triangulate import triangulate
 
 POINTS = np.random.default_rng(0).normal([0, 0, 2], 0.3, (20, 3))
 MATRIX, TERMS = np.array([[900.0, 0, 330], [0, 910, 250], [0, 0, 1]]), np.array([-0.2, 0.05, 0.001, -0.002, 0.01])
@@ -223,6 +226,7 @@ def test_a_real_wand_gives_a_rig_that_measures_gravity():
     told = wingstream("calibrate", *given, "--pixels", "dltdv7", "--to", "rig").stdout
     score, rows = re.search(r"score: (\S+).* on (\d+)", told).groups()
     assert (float(score) <= 1.0, int(rows) >= 80) == (True, True)
+    assert not re.search("POOR|MIRRORED", told)
     assert max(map(float, re.findall(r"error (\S+) px", told))) < 1
     own = cameras_in("rig/calibration.yaml")
     spec = CalibrationSpec(file="rig/dltCoefs.csv", pixels="dltdv7", lens="rig/profile.txt")
@@ -259,6 +263,55 @@ def test_footage_of_a_warm_wand_gives_true_distances():
     for a, b in itertools.combinations(range(8), 2):
         assert np.linalg.norm(found[a] - found[b]) == pytest.approx(np.linalg.norm(probes[a] - probes[b]), rel=0.005)
     assert np.linalg.det(found[[4, 2, 1]] - found[0]) > 0
+
+
+def waved(reach, turning):
+    """What three cameras see of a wand of half a metre, and of a throw at 25 fps."""
+    places, random = ([-1.2, -3, 0.2], [0.1, -3.3, 0.9], [1.4, -2.8, 0]), np.random.default_rng(0)
+    cameras = [looking_at(np.array(place), np.zeros(3), 700, 640, 480) for place in places]
+    way = [1, 0, 0] + random.normal(0, 1, (40, 3)) * turning
+    half, times = 0.25 * way / np.linalg.norm(way, axis=1, keepdims=True), np.arange(-6, 7)[:, None, None] / 25
+    ends = (random.uniform(-1, 1, (40, 3)) * reach)[:, None] + np.stack([half, -half], axis=1)
+    for name, xyz in (("wand.csv", ends), ("throw.csv", times * [1, 0, 0] + times**2 * [0, 0, -9.81 / 2])):
+        write_points(
+            name, np.stack([c.project(xyz) for c in cameras], 2) + random.normal(0, 0.1, (*xyz.shape[:2], 3, 2))
+        )
+    return Order([Path("wand.csv")], 0.5, None, 700, "640x480", "opencv", [Path("throw.csv")], 25)
+
+
+@pytest.mark.parametrize(
+    ("free", "slip", "expected"),
+    [
+        ([1, 1, 1], {}, []),
+        ([1, 0, 1], {}, ["one plane"]),
+        ([1, 1, 1], {"length_m": 50}, ["check --length"]),
+        ([1, 1, 1], {"pixels": "dltdv7"}, ["MIRRORED"]),
+    ],
+)
+def test_a_rig_that_scores_well_and_is_wrong_is_pointed_out(free, slip, expected):
+    told = "\n".join(calibrate(dataclasses.replace(waved(0.7 * np.array(free), free), **slip), Path("rig")))
+    assert re.findall("one plane|check --length|MIRRORED|is a POOR", told) == expected
+
+
+def test_a_wand_that_never_moved_is_refused():
+    with pytest.raises(InputError, match="hardly moves"):
+        list(calibrate(waved(0.002, 0.002), Path("rig")))
+
+
+def test_triangulation_points_out_swapped_cameras_and_an_unused_lens_profile(capsys):
+    cameras = field_cameras(3, 1024, 1024, load_species("tadarida"))
+    write_points("xy.csv", np.stack([camera.project(POINTS + np.array([0, 12, 3])) for camera in cameras], 1)[:, None])
+    for order in (cameras, [*cameras[1:], cameras[0]]):
+        write_coefficients(Path("dlt.csv"), order)
+        told = triangulate(*points_and_cameras(Path("xy.csv"), Path("dlt.csv"), None, None), True, Path("out.csv"))
+        assert ("POOR" in "".join(told)) == (order is not cameras)
+    Path("profile.txt").touch()
+    cameras_in("dlt.csv")
+    assert capsys.readouterr().err.count("add --lens profile.txt") == 1
+
+
+def test_a_folder_is_not_taken_for_the_file_to_write():
+    assert "is a folder" in refusal("triangulate", "xy.csv", "--calibration", "dlt.csv", "--to", "new/")
 
 
 def test_numbered_points_are_in_the_order_of_their_numbers():

@@ -17,13 +17,16 @@ from nodes.geometry.points import triangulated
 from stream.errors import InputError
 from stream.messages import Array
 from stream.rig import CalibrationSpec, validate
-from tools.calibrate.bundle import Solution, adjust
+from tools.calibrate.bundle import MIN_ROWS, Solution, adjust
 from tools.calibrate.spots import find_spots, match_ends
 from tools.points import read_points
 from tools.sheets import appearing_whole, write_whole
 
 MIN_THROW_ROWS = 6
 POOR_SCORE, POOR_PX = 3.0, 2.0
+STILL = 0.02  # of the picture's width: wand points that spread less than this about a line fit any rig
+FLAT = 0.05  # of the points' widest spread: with less depth than this, only their own plane is calibrated
+GRAVITY_M_S2, POOR_GRAVITY = 9.81, 0.1  # A short throw, or a light object's drag, costs a few per cent.
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ def calibrate(order: Order, folder: Path) -> Iterator[str]:
     xy, thrown = _read(order, order.wand, lenses, 2), _read(order, order.throw, lenses, 1) if order.throw else None
     xy = match_ends(lenses, names, xy) if len(order.wand) > 1 else xy
     usable = np.flatnonzero((np.isfinite(xy[..., 0]).sum(axis=2) >= 2).all(axis=1))
+    _check_waved(xy[usable], lenses, order.wand[0])
     solution = adjust(lenses, names, xy[usable], order.length_m)
     up, told = _upwards(
         solution.cameras, thrown, order.fps or (open_footage(order.throw[0]).fps if order.throw[1:] else None)
@@ -68,7 +72,7 @@ def calibrate(order: Order, folder: Path) -> Iterator[str]:
     to_old = np.block([[turn.T, middle[:, None]], [np.zeros(3), 1]])
     cameras = [camera.with_projection(camera.projection @ to_old) for camera in solution.cameras]
     upright = Solution(cameras, (solution.ends - middle) @ turn.T, solution.errors, solution.kept)
-    lines = [*_figures(upright, names, usable), told]
+    lines = [*_figures(upright, names, usable), *told]
     _write(dict(zip(names, cameras, strict=True)), order.pixels or "opencv", folder)
     _draw(upright, names, folder / "calibration.png")
     write_whole(folder / "calibration.txt", (line + "\n" for line in lines), keep_old=True)
@@ -113,10 +117,22 @@ def _read(order: Order, files: list[Path], lenses: list[Camera], count: int) -> 
     return xy
 
 
-def _upwards(cameras: list[Camera], thrown: Array | None, fps: float | None) -> tuple[Array, str]:
+def _spread(points: Array) -> Array:
+    """The deviations of (..., axes) along their principal axes, widest first."""
+    known = points[np.isfinite(points).all(axis=-1)]
+    return np.linalg.svd(known - known.mean(axis=0), compute_uv=False) / np.sqrt(len(known))
+
+
+def _check_waved(xy: Array, lenses: list[Camera], path: Path) -> None:
+    seen = np.flatnonzero(np.isfinite(xy[..., 0]).sum(axis=(0, 1)) >= MIN_ROWS)
+    if len(seen) and all(_spread(xy[:, :, c])[1] < STILL * lenses[c].width for c in seen):
+        raise InputError(f"{path}: the wand hardly moves; wave and turn it through all the space that the animals use")
+
+
+def _upwards(cameras: list[Camera], thrown: Array | None, fps: float | None) -> tuple[Array, list[str]]:
+    own_up = -np.mean([camera.rays[:, 1] * camera.focal_px for camera in cameras], axis=0)
     if thrown is None:
-        up = -np.mean([camera.rays[:, 1] * camera.focal_px for camera in cameras], axis=0)
-        return up, "With no --throw, z is only the cameras' own up, and heights are not true heights."
+        return own_up, ["With no --throw, z is only the cameras' own up, and heights are not true heights."]
     path = triangulated(cameras, thrown[:, 0])[0]
     rows = np.flatnonzero(np.isfinite(path[:, 0]))
     if len(rows) < MIN_THROW_ROWS:
@@ -124,7 +140,12 @@ def _upwards(cameras: list[Camera], thrown: Array | None, fps: float | None) -> 
             f"the thrown object is in two views in only {len(rows)} frames; give at least {MIN_THROW_ROWS}"
         )
     fall = 2 * np.polyfit(rows - rows.mean(), path[rows], 2)[0]
-    told = f"Gravity from the throw: {np.linalg.norm(fall) * fps**2:.2f} m/s2" if fps else "Add --fps to check gravity."
+    gravity = np.linalg.norm(fall) * (fps or np.nan) ** 2
+    told = [f"Gravity from the throw: {gravity:.2f} m/s2" if fps else "Add --fps to check gravity."]
+    if abs(gravity / GRAVITY_M_S2 - 1) > POOR_GRAVITY:
+        told.append("That is POOR, so distances may be wrong: check --length, --fps, and that the object flies freely.")
+    if fall @ own_up > 0:
+        told.append("The object falls UPWARDS: unless the cameras are upside down, a wrong --pixels has MIRRORED all.")
     return -fall, told
 
 
@@ -140,7 +161,9 @@ def _figures(solution: Solution, names: list[str], rows: Array) -> Iterator[str]
     rejected = (rows[~kept] + 1).tolist()
     yield f"Rejected rows, from 1: {', '.join(map(str, rejected[:200])) or 'none'}{' and more' * (len(rejected) > 200)}"
     if score > POOR_SCORE or errors.max() > POOR_PX:
-        yield "This is a POOR calibration: check --pixels, the lens, and that the cameras' frames are in step."
+        yield "This is a POOR calibration: check the lens, the order of the ends, and that the frames are in step."
+    if (spread := _spread(solution.ends[kept]))[2] < FLAT * spread[0]:
+        yield "The wand stayed in one plane, so away from it this may be a POOR calibration: wave it in depth too."
 
 
 def _write(cameras: dict[str, Camera], pixels: str, folder: Path) -> None:

@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from tools.cli.options import Lens, Pixels
+from tools.cli.options import Lens, Pixels, file_option
 
 app = typer.Typer()
 Xypts = Annotated[Path, Argument(metavar="XYPTS", help="DLTdv's table of points.")]
 Cameras = Annotated[Path, Option("--calibration", metavar="FILE", help="Of the cameras that the points are in.")]
-Xyzpts = Annotated[Path, Option("--to", metavar="FILE", help="The 3D points; the other tables go beside it.")]
+Xyzpts = Annotated[Path, file_option("FILE", "The 3D points; the other tables go beside it.")]
 
 
 class Method(StrEnum):

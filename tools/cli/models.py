@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from stream.errors import InputError
+from tools.cli.options import file_option
 
 app = typer.Typer()
 
@@ -44,7 +45,7 @@ def train(
 def predict(
     model: Annotated[str, Argument(metavar="MODEL")],
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Images.")],
-    to: Annotated[Path, Option(metavar="FILE.csv")],
+    to: Annotated[Path, file_option("FILE.csv")],
 ) -> None:
     """Find landmarks in still images, as a DeepLabCut table."""
     from nodes.landmarks.model import model_folder

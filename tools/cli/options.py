@@ -1,14 +1,27 @@
 """What the subcommands share: their options, and the opening of a recording."""
 
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from stream.errors import warn
+from stream.errors import InputError, warn
 
 if TYPE_CHECKING:
     from stream.recording.reader import Recording
+
+
+def _file_to_write(text: str | Path) -> Path:
+    """A path forgets its last slash, so a folder that is yet to be made would become a file."""
+    if str(text).endswith(("/", os.sep)) or Path(text).is_dir():
+        raise InputError(f"--to {text}: is a folder, where a file is needed; add the file's name")
+    return Path(text)
+
+
+def file_option(metavar: str, about: str | None = None) -> Any:
+    return Option("--to", metavar=metavar, help=about, parser=_file_to_write)
+
 
 Fps = Annotated[float | None, Option(help="The frame rate, where the source does not state it or states it wrongly.")]
 Species = Annotated[str | None, Option(metavar="NAME|FILE", help="The animal; tadarida by default.")]

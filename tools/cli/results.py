@@ -13,6 +13,7 @@ from tools.cli.options import (
     Folder,
     Json,
     conclude,
+    file_option,
     opened,
 )
 
@@ -56,7 +57,7 @@ def export(
 
 
 @app.command()
-def report(folder: Folder, to: Annotated[Path, Option(metavar="FILE.html")]) -> None:
+def report(folder: Folder, to: Annotated[Path, file_option("FILE.html")]) -> None:
     """Write a recording's counts, figures and notes as one printable page."""
     from tools.report.page import Page
     from tools.sheets import write_whole

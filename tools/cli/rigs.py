@@ -18,6 +18,7 @@ from tools.cli.options import (
     Pixels,
     Sets,
     Species,
+    file_option,
 )
 
 app = typer.Typer()
@@ -42,7 +43,7 @@ def cameras(producer: Producer = None) -> None:
 
 
 @app.command()
-def init(to: Annotated[Path, Option(metavar="RIG.yaml")] = Path("rig.yaml"), producer: Producer = None) -> None:
+def init(to: Annotated[Path, file_option("RIG.yaml")] = Path("rig.yaml"), producer: Producer = None) -> None:
     """Write a rig file for the cameras that are plugged in."""
     from tools.sheets import write_whole
     from tools.starter import rig_lines

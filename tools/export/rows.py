@@ -32,22 +32,22 @@ def is_fitted(recording: Recording) -> bool:
 
 
 def world_names(recording: Recording) -> list[str]:
-    return list(
-        dict.fromkeys([*Species.model_validate(recording.run["species"]).landmark_points, *model_names(recording)])
-    )
+    """A model's come first, in the order that each camera has them. One that finds its own animal has no body model."""
+    alone = (recording.run.get("landmarks") or {}).get("mode") == "one"
+    body = [] if alone else Species.model_validate(recording.run["species"]).landmark_points
+    return list(dict.fromkeys([*model_names(recording), *body]))
 
 
 def world_landmarks(recording: Recording) -> Iterator[tuple[Poses, Array, Array]]:
     """Poses, the points of `world_names` with a model's in the place of the body's, and its views and residuals."""
     names, found = world_names(recording), model_names(recording)
-    places = [names.index(name) for name in found]
     for poses, marks in with_landmarks(recording, "poses"):
         points, quality = (
             np.full((len(poses.track), len(names), 3), np.nan),
             np.zeros((len(poses.track), len(found), 2)),
         )
-        points[:, : len(poses.landmark_names)] = poses.landmarks
-        points[:, places] = marks.landmarks if marks else np.nan
+        points[:, : len(found)] = marks.landmarks if marks else np.nan
+        points[:, len(found) :] = poses.landmarks[:, [poses.landmark_names.index(n) for n in names[len(found) :]]]
         quality[..., 0], quality[..., 1] = (marks.views, marks.residual_px) if marks else (0, np.nan)
         yield poses, points, quality
 

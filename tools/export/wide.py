@@ -54,7 +54,7 @@ class Individuals:
         if self.shared:
             warn(f"{len(self._spans)} tracks share {len(self.names)} individuals; see {path}")
         lines = (f"{self.names[self._lanes[track]]},{track},{a},{b}\n" for track, (a, b) in self._spans.items())
-        write_whole(path, ["individual,track,first_frame,last_frame\n", *lines])
+        write_whole(path, ["individual,track,first_frame,last_frame\n", *lines], keep_old=True)
         return path
 
 
@@ -70,7 +70,7 @@ def _in_picture(recording: Recording, camera: str) -> Individuals:
 def _in_world(recording: Recording) -> Individuals:
     """Values are x, y, z, the residual and the number of views."""
     names = world_names(recording)
-    found = [1 + names.index(name) for name in model_names(recording)]
+    found = slice(1, 1 + len(model_names(recording)))
 
     def rows() -> Iterator[tuple[int, Array, Array]]:
         for m, points, quality in world_landmarks(recording):
@@ -133,6 +133,7 @@ def export_dltdv(recording: Recording, folder: Path) -> Iterator[Path]:
         write_whole(
             key := path.with_suffix(".points.csv"),
             ["point,individual,landmark\n", *(f"pt{n + 1},{p}" for n, p in pairs)],
+            keep_old=True,
         )
         yield from (path, key, own.write_key(path.with_suffix(".tracks.csv")))
 

@@ -14,7 +14,7 @@ from nodes.landmarks import crops
 from nodes.landmarks.model import DESCRIPTION, Description
 from nodes.landmarks.network import LOCATOR, NETWORK
 from nodes.landmarks.spotter import Spotter
-from stream.errors import InputError, plain
+from stream.errors import InputError, plain, warn
 from stream.messages import Array
 from tools.train import parts, samples
 from tools.train.labels import Labels, read_labels, table_lines
@@ -58,6 +58,8 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
         raise InputError(f"{path}: labels only {len(labels.images)} images; label about 100, and at least {MIN_IMAGES}")
     if never := [name for name, own in zip(labels.names, labels.points[..., 0].T, strict=True) if np.isnan(own).all()]:
         raise InputError(f"{path}: '{never[0]}' is labelled in no image; label it, or delete its columns")
+    if method == "parts" and len(labels.names) < 2:
+        raise InputError(f"{path}: has one landmark, and a tree of parts needs two; label more, or use --method cnn")
     count = int(np.clip(HELD_OUT_SHARE * len(labels.images), 1, MAX_HELD_OUT))
     held_out = np.random.default_rng(seed).permutation(len(labels.images))[:count]
 
@@ -67,6 +69,7 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
             _learn(labels, description, held_out, steps, seed, scratch)
         except KeyboardInterrupt:
             if not (scratch / NETWORK).exists():
+                warn("stopped before there was a model to keep")
                 raise
             print("Stopped early; the best network so far is kept.", file=sys.stderr)
         (scratch / DESCRIPTION).write_text(description.model_dump_json(), encoding="utf-8")
@@ -100,10 +103,15 @@ def _judge(spotter: Spotter, labels: Labels, held_out: Array, picture: Path) -> 
     from matplotlib.figure import Figure
 
     found = np.array([spotter.predict(read_image(labels.images[n]))[:, :2] for n in held_out])
-    errors, figure = np.linalg.norm(found - labels.points[held_out], axis=2), Figure((12, 9.6), layout="constrained")
+    errors, rows = np.linalg.norm(found - labels.points[held_out], axis=2), -(-min(len(held_out), WORST) // 4)
+    figure = Figure((12, 3.1 * rows + 0.3), layout="constrained")
     figure.suptitle("The worst held-out images: labels in green, the model in red")
     for place, k in enumerate(np.argsort(-np.nanmean(errors, axis=1))[:WORST]):
-        axes, image, own = figure.add_subplot(3, 4, place + 1), labels.images[held_out[k]], labels.points[held_out[k]]
+        axes, image, own = (
+            figure.add_subplot(rows, 4, place + 1),
+            labels.images[held_out[k]],
+            labels.points[held_out[k]],
+        )
         axes.imshow(read_image(image), "gray")
         axes.plot(*np.stack([own, found[k]]).transpose(2, 0, 1), "y", lw=0.6)
         axes.plot(*own.T, ".", c="lime")

@@ -34,14 +34,13 @@ class ImageFolder(Footage):
             remedy = "use 'wingstream replay'" if is_recording(path) else "give a folder of frames, or a video file"
             raise InputError(f"{path}: holds no images; {remedy}")
         self._missing = [0] * self.count
+        if stack := next((f for f in self.files[:: 1 if nested else max(self.count // 8, 1)] if _is_stack(f)), None):
+            remedy = "use 'wingstream run --landmarks'" if nested else "give each camera's stack, or a rig file"
+            raise InputError(f"{stack}: is a stack, not one frame of {path}; {remedy}")
         if not nested:
             self._take_as_sequence()
 
     def _take_as_sequence(self) -> None:
-        if stack := next((f for f in self.files[:: max(len(self.files) // 8, 1)] if _is_stack(f)), None):
-            raise InputError(
-                f"{stack}: is a stack, not one frame of {self.path}; give each camera's stack, or a rig file"
-            )
         if numbered := _numbered([file.name for file in self.files]):
             self.files = [self.files[index] for index in np.argsort(numbered)]
             self._missing = [0, *(np.diff(sorted(numbered)) - 1).tolist()]
