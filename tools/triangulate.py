@@ -11,7 +11,7 @@ from tools.points import Points, point_lines, sibling
 from tools.sheets import write_whole
 
 GATE_RESIDUALS, LEAST_GATE_PX = 5.0, 3.0  # times the table's median residual: beyond it, views disagree
-POOR_PX = 10.0  # Real tables that were digitized with care leave a median residual of 2 to 4 px.
+POOR_PX = 5.0  # Real tables that were digitized with care leave a median residual of 2 to 4 px.
 
 
 def triangulate(points: Points, cameras: list[Camera], robust: bool, to: Path) -> Iterator[str]:
@@ -29,5 +29,5 @@ def triangulate(points: Points, cameras: list[Camera], robust: bool, to: Path) -
     )
     yield f"Points: {np.isfinite(residual).sum()}, with a median residual of {typical:.2f} px"
     if typical > POOR_PX:
-        yield "That is POOR: check --pixels, --lens, the order of the cameras, and that a gap is NaN, not 0."
+        yield "That may be POOR: check --pixels, --lens, the order of the cameras, and that a gap is NaN, not 0."
     yield from map(str, (to, sibling(to, "xyzres")))
