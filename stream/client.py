@@ -11,9 +11,9 @@ import zmq
 
 from stream.codec import Packet
 from stream.control import find_run, request, running_addresses
-from stream.errors import InputError, suggestion
+from stream.errors import InputError
 from stream.keys import Key
-from stream.topics import TOPICS
+from stream.topics import TOPICS, nearest_topic
 
 FAREWELL = b"\0end"
 PATIENCE_MS = 3000  # of silence, after which the subscriber asks whether the run is still there
@@ -31,7 +31,7 @@ def subscribe(
     public = [topic.name for topic in TOPICS.values() if topic.public]
     for topic in topics:
         if topic not in public:
-            raise InputError(f"there is no topic '{topic}' to subscribe to; {suggestion(topic, public)}")
+            raise InputError(f"there is no topic '{topic}' to subscribe to; {nearest_topic(topic, public)}")
     return _listen(topics or ("poses",), address, Path(key) if key else None, time.monotonic() + wait_s)
 
 

@@ -75,7 +75,9 @@ class Router:
     def call(self, node: Node, method: Callable[..., Iterable[Message] | None], *arguments: Any) -> None:
         """Runs a node's method, and publishes each message as soon as it is made."""
         caller = self._turn_to(node.context.name)
-        for message in method(*arguments) or ():
+        if isinstance(made := method(*arguments), Message):
+            raise TypeError("it returned a message; yield it instead")
+        for message in made or ():
             topic = TOPIC_OF.get(type(message))
             if topic is None or (topic.name not in node.outputs and topic.name != "events"):
                 raise TypeError(f"it gave a {type(message).__name__}, which is not among its outputs")

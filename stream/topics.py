@@ -1,5 +1,6 @@
 """The one table of topics. Routing, publishing and recording all read it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from stream import messages as m
@@ -55,7 +56,12 @@ TOPICS = {
 TOPIC_OF = {topic.type: topic for topic in TOPICS.values()}
 
 
+def nearest_topic(name: str, known: Iterable[str]) -> str:
+    """The table tracks3d.csv has no topic of its own name."""
+    return suggestion("poses" if name == "tracks3d" else name, known)
+
+
 def find_topic(name: str) -> Topic:
     if name not in TOPICS:
-        raise InputError(f"there is no topic '{name}'; {suggestion(name, TOPICS)}")
+        raise InputError(f"there is no topic '{name}'; {nearest_topic(name, TOPICS)}")
     return TOPICS[name]

@@ -52,6 +52,8 @@ def make_node(spec: NodeSpec, context: Context, services: Services) -> Node:
         raise InputError(f"node '{spec.name}': {spec.path} is not a node; derive it from stream.Node")
     node = kind(context, services) if issubclass(kind, Device) else kind(context)
     node.context = context
+    if word := next((own for own in (node.inputs, node.outputs) if isinstance(own, str)), None):
+        raise InputError(f"node '{spec.name}': its inputs and outputs are tuples; add a comma, as in ('{word}',)")
     for topic in (*node.inputs, *node.outputs):
         find_topic(topic)
     return node

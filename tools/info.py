@@ -9,13 +9,14 @@ from nodes.acquire.footage import CutShortError, open_footage
 from stream.errors import plain
 from stream.recording.layout import FORMAT_VERSION
 from stream.recording.reader import Recording, is_recording
+from tools.growing import Growing, as_it_is
 from tools.replay import level_changes
 from tools.summary import summarize
 from tools.wording import duration
 
 
 def describe(path: Path) -> dict[str, Any]:
-    return _describe_recording(Recording(path, warn=False)) if is_recording(path) else _describe_footage(path)
+    return _describe_recording(as_it_is(path)) if is_recording(path) else _describe_footage(path)
 
 
 def _describe_footage(path: Path) -> dict[str, Any]:
@@ -54,6 +55,7 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "format": FORMAT_VERSION,
         **{key: value for key, value in run.items() if key != "rig"},
         **summary,
+        **({"cut": False, "ended": "Not yet: it is still being recorded"} if isinstance(recording, Growing) else {}),
         "width": run["cameras"][0]["width"],
         "height": run["cameras"][0]["height"],
         "cameras": cameras,
@@ -67,9 +69,11 @@ def as_text(facts: dict[str, Any]) -> str:
         return "\n".join(f"{key}: {'not stated' if value is None else value}" for key, value in facts.items())
     levels = ", ".join(f"{step['level']} from {step['from_s']:.2f} s" for step in facts["levels"])
     ended = "CUT: the run did not finish this recording" if facts["cut"] else facts["ended"] or "By a failure"
+    seen = [camera for camera in facts["cameras"].values() if camera["frames"]]
+    span = max(c["last_frame"] for c in seen) + 1 - min(c["first_frame"] for c in seen) if seen else 0
     lines = [
-        f"Started   {facts['started_local']} ({facts['time_zone']}); UTC {facts['started_utc']}",
-        f"Length    {facts['frames']} frames at {facts['fps']:g} fps, {duration(facts['frames'] / facts['fps'])}",
+        f"Launched  {facts['started_local']} ({facts['time_zone']}); UTC {facts['started_utc']}",
+        f"Length    {span} frames at {facts['fps']:g} fps, {duration(span / facts['fps'])}",
         f"Ended     {ended}",
         f"Recorded  {levels}; {sum(facts['bytes'].values()) / 1e6:.1f} MB",
         f"Species   {facts['species']['name']}",
@@ -91,5 +95,6 @@ def _camera_line(camera: dict[str, Any]) -> str:
     return (
         f"Camera    {camera['name']}: {camera['width']}x{camera['height']}, {camera['bits']} bits, "
         f"{camera['frames']} frames, {camera['dropped']} dropped"
+        + f", {camera['late']} too late for 3D" * bool(camera["late"])
         + "".join(f", {key}={value}" for key, value in details.items())
     )

@@ -3,6 +3,7 @@
 import importlib.metadata
 import itertools
 import platform
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -48,6 +49,8 @@ def is_rig_file(path: Path) -> bool:
 def resolve_settings(request: Request) -> Settings:
     first = request.sources[0]
     if len(request.sources) > 1 and (rigs := [path for path in request.sources if is_rig_file(path)]):
+        if stray := [path for path in request.sources if not path.exists()]:
+            raise InputError(f"{stray[0]}: no such file; if it belongs to the word before it, put quotes around both")
         raise InputError(f"{rigs[0]}: a rig file names its own cameras; give it alone, or only footage")
     if is_rig_file(first):
         settings = validate(Settings, read_yaml(first), str(first))
@@ -81,7 +84,7 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
     add_models(content, request.landmarks)
 
 
-def add_lines(content: dict[str, Any], flags: list[str]) -> None:
+def add_lines(content: dict[str, Any], flags: list[str], taken: Sequence[str] = ()) -> None:
     """Adds each `--line` to the rig's own, named line1, line2 and so on. A lone camera need not be named."""
     for flag in flags:
         camera, _, numbers = flag.rpartition(":")
@@ -89,7 +92,8 @@ def add_lines(content: dict[str, Any], flags: list[str]) -> None:
             camera = camera or (content["cameras"][0]["name"] if len(content["cameras"]) == 1 else "")
             x1, y1, x2, y2 = map(float, numbers.split(",") if camera else ())
             lines = content.setdefault("count", {}).setdefault("lines", [])
-            name = next(f"line{n}" for n in itertools.count(1) if f"line{n}" not in [line["name"] for line in lines])
+            names = [*taken, *(line["name"] for line in lines)]
+            name = next(f"line{n}" for n in itertools.count(1) if f"line{n}" not in names)
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError(
                 f"--line {flag}: expected CAMERA:X1,Y1,X2,Y2, in pixels, such as cam1:512,0,512,1023"

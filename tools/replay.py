@@ -46,6 +46,7 @@ def plan_replay(
     assignments: list[str],
     lines: list[str],
     models: list[str],
+    with_late: bool = False,
 ) -> dict[str, Any]:
     """The description of the new run. Its "replay" is the order for the sources."""
     if until_s is not None and until_s <= from_s:
@@ -62,9 +63,11 @@ def plan_replay(
     content |= {"record": {}, "nodes": [], "processes": {}, "hosts": {}}  # A recording never makes us run its code.
     keys = {assign(content, pair): pair for pair in assignments}
     sections = {key.partition(".")[0]: f"--set {pair}" for key, pair in keys.items()}
-    add_lines(content, lines)
+    drawn = [line for c in recording.messages("changes") if c.key == "count.lines" for line in c.value]
+    add_lines(content, lines, line_names := sorted({line["name"] for line in drawn}))
     add_models(content, models)
     sections |= {"landmarks": f"--landmarks {models[0]}"} if models else {}
+    sections |= {"track": "--with-late"} if with_late else {}
     settings = validate(Settings, content, "command line")
     settings.anchor(Path.cwd())
     for section, flag in sections.items():
@@ -73,11 +76,12 @@ def plan_replay(
         raise InputError(f"--set record.level: {recording.folder} holds only {level}; record that or less")
     if level == "full" and len(changes) > 1 and changes[0][1] != "results" and not _needs_frames(sections, settings):
         level = "patches"  # They carry the background that was learnt before the frames were switched on.
-    overriding = [*keys, *["count.lines"] * bool(lines)]  # These replace what was changed during the run.
     order = {
         "folder": str(recording.folder.absolute()),
         "level": level,
-        "overridden": [key for key in CHANGEABLE if any(key.startswith(k) or k.startswith(key) for k in overriding)],
+        "overridden": [key for key in CHANGEABLE if any(key.startswith(k) or k.startswith(key) for k in keys)],
+        "line_names": line_names,
+        "with_late": with_late,
         "speed": speed,
         "from_s": from_s,
         "until_s": until_s,

@@ -1,14 +1,16 @@
 """Sources that play a recording back into the graph."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from nodes.acquire.source import Source
-from stream.messages import FOR_EVER, Detections, Event, Frame, Message, Stamp
+from stream.messages import FOR_EVER, Change, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
 
@@ -18,7 +20,7 @@ TOPICS_BY_LEVEL = {
     "results": ("tracks2d", "landmarks2d"),
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
-_OWN = {"dropped", "recording", "change", "clock", "end"}
+_OWN = {"dropped", "recording", "change", "hidden", "clock", "end"}
 _AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted"}
 NOT_RETOLD = {
     "results": _OWN,
@@ -57,8 +59,9 @@ class Player:
                 kind = "damaged" if event.kind == "unrecorded" else event.kind
                 yield dataclasses.replace(event, kind=kind, remedy="That was in the first run." * event.fault)
 
-    def problems(self, frame: int) -> Iterator[Message]:
-        for problem in self.recording.problems:
+    def problems(self, frame: int, of_log: bool) -> Iterator[Message]:
+        """Every source reads the log, and one tells of it."""
+        for problem in (p for p in self.recording.problems if of_log or not p.startswith("log")):
             yield Event(
                 frame=max(frame, 0),
                 time_s=max(frame, 0) / self.recording.run["fps"],
@@ -79,10 +82,29 @@ class ReplaySource(Source):
         self._player = Player(context, services, ("stamps", *topics))
         recorded = self._player.recording.messages
         timeouts = [timeout for timeout in recorded("timeouts", camera=self.camera) if timeout.last_frame != FOR_EVER]
+        timeouts = [] if context.settings["with_late"] else timeouts
         changes = [c for c in recorded("changes", camera=self.camera) if c.key not in context.settings["overridden"]]
         cameras = (self.camera, "") if self.camera == self.run.names[0] else (self.camera,)
         events = list(self._player.history(cameras, context.settings["level"]))
         self._inputs = deque(sorted(timeouts + changes + events, key=lambda message: message.frame))
+        self._then, self._now = (
+            {c.key: functools.reduce(operator.getitem, c.key.split("."), run["rig"]) for c in changes}
+            for run in (self._player.recording.run, context.run)
+        )
+
+    def process(self, request: Any) -> Iterator[Message]:
+        self._now[request.key] = request.value
+        return super().process(request)
+
+    def _merged(self, change: Change) -> Change:
+        """A recorded change undoes nothing that was drawn, removed or set for this replay."""
+        then, now, value = self._then[change.key], self._now[change.key], change.value
+        if now != then and isinstance(value, list):
+            value = [own for own in now if own in value or own not in then] + [new for new in value if new not in then]
+        elif now != then:
+            value = now
+        self._then[change.key], self._now[change.key] = change.value, value
+        return dataclasses.replace(change, value=value)
 
     def wait_s(self) -> float:
         return self._player.wait_s(self.start_ns)
@@ -92,7 +114,7 @@ class ReplaySource(Source):
         if not self.done and self.wait_s() <= 0:
             message = self._player.take()
             while self._inputs and self._inputs[0].frame <= message.frame:
-                yield self._inputs.popleft()
+                yield self._merged(own) if isinstance(own := self._inputs.popleft(), Change) else own
             if isinstance(message, Frame | Detections) and message.frame > self.frame:
                 yield from self.account(self._lost_stamp(message))
             yield from self.account(message) if isinstance(message, Stamp) else [message]
@@ -103,7 +125,7 @@ class ReplaySource(Source):
         return Stamp(**self.when(message.frame), frame_id=-1, camera_ns=None, host_ns=message.host_ns, dropped=dropped)
 
     def finish(self) -> Iterator[Message]:
-        yield from self._player.problems(self.frame)
+        yield from self._player.problems(self.frame, of_log=self.camera == self.run.names[0])
         if self.done:
             yield from (message for message in self._inputs if isinstance(message, Event))
             from_s, until_s = self._player.span
@@ -135,4 +157,4 @@ class ResultsSource(Device):
             yield message
 
     def finish(self) -> Iterator[Message]:
-        return self._player.problems(self._frame)
+        return self._player.problems(self._frame, of_log=False)

@@ -82,7 +82,8 @@ class Source(Device):
             yield Event(
                 **self.when(self.frame),
                 kind="dropped",
-                text=f"Camera '{self.camera}' lost {counted(count, 'frame')}",
+                text=f"Camera '{self.camera}' lost {counted(count, 'frame')}"
+                + f", {self._dropped} so far" * (self._dropped > count),
                 fault=True,
                 remedy="Close other programs, check the camera's link, or lower the frame rate."
                 if self.context.live

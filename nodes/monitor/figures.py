@@ -13,7 +13,18 @@ HISTOGRAM_BINS = 36
 RATE_SAMPLES = 8  # statuses over which frame rates are taken
 SHOWN_EVENTS = 30
 PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
-PASSING = ("dropped", "swamped", "overflow", "crowded", "unrecorded", "unmarked", "unfollowed", "frozen", "shifted")
+PASSING = (
+    "dropped",
+    "late",
+    "swamped",
+    "overflow",
+    "crowded",
+    "unrecorded",
+    "unmarked",
+    "unfollowed",
+    "frozen",
+    "shifted",
+)
 
 
 class Figures:
@@ -56,7 +67,7 @@ class Figures:
 
     def _add_animals(self, rows: Poses | Tracks2D) -> None:
         """Each animal enters the histogram once, as it leaves."""
-        self._in_view = len(rows.track), rows.time_s
+        self._in_view = None if isinstance(rows, Poses) and rows.cameras < 2 else (len(rows.track), rows.time_s)
         before, now = self._beating, zip(rows.track.tolist(), rows.wingbeat_hz.tolist(), strict=True)
         self._beating = {track: before.get(track, hz) if np.isnan(hz) else hz for track, hz in now}
         if left := [hz for track, hz in before.items() if track not in self._beating]:
@@ -75,7 +86,7 @@ class Figures:
             "time_s": now_s,
             "shed": status.get("shed", []),
             "in_view": self._in_view[0] if self._in_view and now_s - self._in_view[1] < 2 else None,
-            "counts": [{"name": name, **line.totals(), **line.curve(now_s)} for name, line in self.totals.items()],
+            "counts": self._counts(now_s),
             "wingbeat": {
                 "edges": self._edges.tolist(),
                 "counts": (self._histogram + self._bins([*self._beating.values()])).tolist(),
@@ -87,6 +98,16 @@ class Figures:
             "events": list(self._events),
             "settings": self._settings,
         }
+
+    def _counts(self, now_s: float) -> list[dict[str, Any]]:
+        """Those that still count come first, as the page shows the first."""
+        lines: Any = self._settings["count.lines"]
+        going = {line["name"] for line in lines} | {plane.name for plane in self._run.settings.count.planes}
+        counts = [
+            {"name": name, "removed": name not in going, **line.totals(), **line.curve(now_s)}
+            for name, line in self.totals.items()
+        ]
+        return sorted(counts, key=lambda count: count["removed"])
 
     def _camera(self, name: str) -> dict[str, Any]:
         nodes, first = self.status.get("nodes", {}), self._statuses[0] if self._statuses else {}

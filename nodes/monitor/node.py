@@ -106,6 +106,7 @@ class Monitor(Device):
             "landmarks": list(run.species.landmark_points),
             "surface": self._surface,
             "replay": self.context.run.get("replay", {}).get("level"),
+            "recorded_lines": self.context.run.get("replay", {}).get("line_names", []),
             "started": self.context.run["started_utc"],
         }
 

@@ -16,7 +16,7 @@ from stream.topics import TOPICS
 CAPACITY_BYTES = 256 << 20  # over a minute of a crowd's results, for a disk that stalls
 STATUS_EVERY_S = 5.0
 TELL_EVERY_S = 5.0
-FREE_SPACE_SAMPLES = 30  # a second apart
+FREE_SPACE_SAMPLES = 10  # a second apart; few, so that the forecast soon follows a change of level
 
 
 class ResultsRecorder(Device):
@@ -24,7 +24,7 @@ class ResultsRecorder(Device):
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        self._folder = Path(context.settings["folder"])
+        self._folder = Path(context.settings["folder"]).resolve()
         segment_s = context.run["rig"]["record"]["segment_s"]
         self._spool = Spool(self._folder, segment_s, CAPACITY_BYTES, lambda p: p.payload, manifest_text(context.run))
         self._refused = self._told = 0
@@ -58,6 +58,7 @@ class ResultsRecorder(Device):
 
     def status(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
+            "folder": str(self._folder),
             "written_mb": self._spool.written_bytes / 1e6,
             "failing": self.services.now_ns() / 1e9 < self._next_telling_s + 1,
         }

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from nodes.run import Run
+from stream.errors import counted
 from stream.messages import Event, Message, Timeout, View, ViewSet
 from stream.node import Context, Device, Gate, Services
 
 WAITING_FRAMES = 64  # that a camera may be ahead in a run from files
+TELL_LATE_EVERY_S = 2.0
 ROWS = ("track", "slot", "xy", "area", "clarity", "flap", "outline")
 
 
@@ -26,6 +28,7 @@ class Synchronize(Gate):
         self._queues = {name: deque[View]() for name in names}
         self._excused = {name: deque[tuple[int, int]]() for name in names}
         self._late = dict.fromkeys(names, 0)
+        self._told, self._next_telling_s = dict(self._late), 0.0
         self._frame = -1
         self._skew_ms = dict.fromkeys(names, 0.0)
 
@@ -38,16 +41,26 @@ class Synchronize(Gate):
             self._late[message.camera] += 1
         else:
             self._queues[message.camera].append(message)
-        return self._release(wait=True)
+        yield from self._release(wait=True)
+        if self._told != self._late and message.time_s >= self._next_telling_s:
+            self._next_telling_s = message.time_s + TELL_LATE_EVERY_S
+            yield from self._tell_late()
 
     def finish(self) -> Iterator[Message]:
         yield from self._release(wait=False)
-        for camera, count in self._late.items():
-            if count:
+        yield from self._tell_late()
+
+    def _tell_late(self) -> Iterator[Message]:
+        told, self._told = self._told, dict(self._late)
+        for camera, total in self._late.items():
+            if count := total - told[camera]:
                 yield Event(
                     camera=camera,
                     kind="late",
-                    text=f"{count} frames of {camera} came too late for 3D",
+                    text=f"{counted(count, 'frame')} of {camera} came too late for 3D"
+                    + f", {total} so far" * (total > count),
+                    fault=True,
+                    remedy="If patches are recorded, 'replay --with-late' uses them.",
                     data={"frames": count},
                 )
 

@@ -13,7 +13,7 @@ from stream.codec import decode, payload_prefix, unpack
 from stream.errors import InputError, suggestion
 from stream.recording.layout import MANIFEST, parse_manifest, segment_path, stream_name
 from stream.recording.segment import Entry, Segment
-from stream.topics import TOPICS, Topic
+from stream.topics import TOPICS, Topic, nearest_topic
 
 REPEATED_EVENTS = 100  # A restarted recorder is sent the last events again, in case they were lost with it.
 
@@ -74,7 +74,7 @@ class Recording:
     def _recorded_topic(self, name: str) -> Topic:
         recorded = [topic.name for topic in TOPICS.values() if topic.folder]
         if name not in recorded:
-            raise InputError(f"recordings have no topic '{name}'; {suggestion(name, recorded)}")
+            raise InputError(f"recordings have no topic '{name}'; {nearest_topic(name, recorded)}")
         return TOPICS[name]
 
     def _read(self, stream: str, topic: Topic, camera: str | None, span: tuple[int, int]) -> Iterator[tuple[Any, int]]:

@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import stream
 from nodes.monitor.preview import shrink
-from tests.support import PATIENCE_S, exported, quickly, summary, table_bytes, wait_for, wingstream
+from tests.support import PATIENCE_S, exported, quickly, rows, summary, wait_for, wingstream
 
 MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
 SLOW_SCENE = "--fps", 40, "--realtime", "--loop", 10_000  # so that the browser has a core too
@@ -62,9 +62,14 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     page.press("#note", "Enter")
     expect(page.locator("#events")).to_contain_text(MARKUP)
     expect(page.locator("#site")).to_contain_text(MARKUP)
+    page.click("text=Remove line1")
+    expect(page.locator("#count-title")).to_have_text("Net count: line1 (removed)")
+    drag(page, "#draw-line", (0.8, 0.1), (0.8, 0.9))
+    expect(page.locator("#count-title")).to_have_text("Net count: line2")
+    expect(page.locator("#banners")).to_contain_text("cover 100% of line2")
     running.advance(20)
     running.signal(signal.SIGINT)
-    running.wait()
+    log = running.wait()
     expect(page.locator("#state")).to_have_text("Stopped")
     expect(page.locator("#record")).to_be_disabled()
     assert (page.title(), page.locator("img").count(), errors) == ("Wingstream", 0, [])
@@ -77,14 +82,20 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
         "segment.seed_sigma",
     }
     assert list(stream.open_recording("out").messages("tracks2d", camera="cam2"))[-1].xy[:, 0].max(initial=0) < 380
-    quickly("replay", "out", "--out", "again")
-    assert table_bytes(exported(tmp_path / "again"))["crossings.csv"] == table_bytes(tables)["crossings.csv"]
+    counts = summary(tables)["counts"]
+    assert f"line1: {counts['line1']['net']}." in log
+    assert counts["line2"]["observed_s"] == 0
+    quickly("replay", "out", "--line", "cam2:200,0,200,287", "--out", "again")
+    again = exported(tmp_path / "again")
+    assert [row for row in rows(again / "crossings.csv") if row["line"] != "line3"] == rows(tables / "crossings.csv")
+    assert summary(again)["counts"]["line3"]["observed_s"] > counts["line1"]["observed_s"]
 
     wingstream("report", "out", "--to", "report.html")
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator(".counts td").nth(3)).to_have_text(str(summary(tables)["counts"]["line1"]["net"]))
     expect(page.locator("h1")).to_contain_text(MARKUP)
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    expect(page.locator("body")).to_contain_text("Counting lines: line1 in cam2, (")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
 
 
 def test_an_open_monitor_needs_its_token_and_a_dead_run_is_never_shown_as_live(browser, scene, start, tmp_path):

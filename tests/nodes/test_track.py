@@ -77,10 +77,12 @@ def test_sets_hold_one_instant_whatever_the_order_of_arrival(random):
     sent = {camera: sorted(random.sample(range(30), 24)) for camera in "abc"}
     queues = {camera: [view(camera, frame) for frame in frames] for camera, frames in sent.items()}
     queues["b"].insert(0, Timeout(camera="b", frame=10, last_frame=14))
-    node, sets = Synchronize(Context(run={"cameras": [{"name": name} for name in "abc"]})), []
+    node, made = Synchronize(Context(run={"cameras": [{"name": name} for name in "abc"]})), []
     while waiting := [queue for queue in queues.values() if queue]:
-        sets += node.process(random.choice(waiting).pop(0))
-    sets += [message for message in node.finish() if hasattr(message, "present")]
+        made += node.process(random.choice(waiting).pop(0))
+    made += node.finish()
+    sets, late = ([message for message in made if hasattr(message, field)] for field in ("present", "fault"))
+    assert sum(event.data["frames"] for event in late) == sum(10 <= frame <= 14 for frame in sent["b"])
     sent["b"] = [frame for frame in sent["b"] if not 10 <= frame <= 14]
     assert [s.frame for s in sets] == sorted({frame for frames in sent.values() for frame in frames})
     for s in sets:

@@ -13,6 +13,9 @@ import zmq
 
 import stream
 from stream.child import Child
+from stream.graph import NodeSpec
+from stream.router import Router
+from stream.worker import make_node
 from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream
 
 USERS_NODES = """
@@ -69,6 +72,22 @@ def test_a_failed_node_ends_a_run_from_files_with_its_cause(rig, start):
     assert "node 'lamp' failed: ValueError: the lamp is out" in running.wait(status=1).splitlines()[-1]
     assert not any(map(is_alive, pids))
     assert any("the lamp is out" in event.text for event in stream.open_recording("out").messages("events"))
+
+
+class Forgets(stream.Node):
+    inputs = "poses"
+
+
+def test_the_usual_slips_in_a_node_or_a_topic_are_named(monkeypatch):
+    monkeypatch.setattr(stream, "Forgets", Forgets, raising=False)
+    with pytest.raises(stream.InputError, match="add a comma"):
+        make_node(NodeSpec("mine", "stream.Forgets", "mine"), stream.Context(), None)
+    with pytest.raises(TypeError, match="yield it instead"):
+        Router([node := stream.Node(stream.Context())], [], False, print).call(
+            node, lambda: stream.Event(kind="", text="")
+        )
+    with pytest.raises(stream.InputError, match="did you mean 'poses'"):
+        next(stream.subscribe("tracks3d"))
 
 
 def test_no_process_outlives_a_killed_supervisor_and_the_recording_is_whole(rig, start):

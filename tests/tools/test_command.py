@@ -37,6 +37,7 @@ from tools.summary import summarize
         ("run {scene}/rig.yaml --species tadrida", "did you mean 'tadarida'"),
         ("run {scene}/rig.yaml --set format=2", "format 2 is newer"),
         ("run {scene}/rig.yaml --record everything", "'results', 'patches' or 'full'"),
+        ("run {scene}/rig.yaml --meta site=Frio Cave", "Cave: no such file"),
         ("run {scene}/rig.yaml --loop many", "--loop"),
         ("run {scene}/cam1.tif --fps 9 --calibration {scene}/dltCoefs.csv", "calibrates 3 cameras, but the run has 1"),
         ("run {scene}/rig.yaml --set calibration.pixels=null", "add --pixels"),

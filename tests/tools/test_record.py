@@ -12,7 +12,6 @@ import pytest
 import tifffile
 
 import stream
-from stream.control import request
 from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
 from tools.report.page import Page
 
@@ -165,12 +164,14 @@ def test_the_number_in_view_triggers_full_frames_with_what_came_before(tmp_path)
 def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start, tmp_path):
     running = start("run", rig(watchdog_s=600), "--realtime", "--loop", 10_000, "--record", "patches", "--out", "out")
     running.reach(100)
-    request(running.address, "note", text="an owl")
+    wingstream("note", "-5 degrees")
     frozen = running.pids()["camera:cam2"]
     os.kill(frozen, signal.SIGSTOP)
     running.advance(200)
     os.kill(frozen, signal.SIGCONT)
     running.advance(200)
+    (told,) = wingstream("export", "out", "--to", "so-far").stderr.splitlines()
+    assert "still being recorded" in told
     running.signal(signal.SIGINT)
     running.wait()
     live, first, second = exported(tmp_path / "out"), *(replayed("out", tmp_path / name) for name in "ab")
@@ -186,6 +187,10 @@ def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start
         [(row["frame"], row["track"], row["x"]) for row in rows(tables / "tracks3d.csv")] for tables in (live, first)
     ]
     assert unshed[0] == unshed[1]
+    patient = replayed("out", tmp_path / "patient", "--with-late")
+    views = [sum(poses.cameras for poses in stream.open_recording(name).messages("poses")) for name in ("a", "patient")]
+    assert (summary(patient)["cameras"]["cam2"]["late"], views[1] > views[0]) == (0, True)
+    assert f"<td>{camera['late']:,}</td></tr>" in "".join(Page(stream.open_recording("out")).parts())
 
 
 def test_a_power_cut_costs_at_most_two_seconds_and_needs_no_repair(rig, start, tmp_path):

@@ -46,10 +46,11 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def opened(folder: Path) -> "Recording":
-    from stream.recording.reader import Recording
+    from tools.growing import Growing, as_it_is
 
-    recording = Recording(folder, warn=False)
-    if recording.cut:
+    if isinstance(recording := as_it_is(folder), Growing):
+        warn(f"{folder} is still being recorded. What it holds so far is used.")
+    elif recording.cut:
         warn(f"{folder} was cut: its run did not finish it. Everything that is whole is used.")
     return recording
 

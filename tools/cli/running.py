@@ -121,6 +121,7 @@ def replay(
     lines: Lines = None,
     models: Models = None,
     monitor: Monitor = None,
+    with_late: Annotated[bool, Option("--with-late", help="Use the frames that came too late for 3D.")] = False,
 ) -> None:
     """Run a recording through the graph again."""
     from tools.launch import launch, new_folder
@@ -130,7 +131,7 @@ def replay(
     if folder.resolve() in out.resolve().parents:
         raise InputError(f"{out} lies inside {folder}, which a replay never changes; give an --out elsewhere")
     launch(
-        plan_replay(recording, speed, from_s, until_s, assignments or [], lines or [], models or []),
+        plan_replay(recording, speed, from_s, until_s, assignments or [], lines or [], models or [], with_late),
         out,
         monitor_at=monitor,
     )
@@ -146,7 +147,7 @@ def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
     print(json.dumps(state, indent=1)) if as_json else print_status(state)
 
 
-@app.command()
+@app.command(context_settings={"ignore_unknown_options": True})  # A note may begin with a minus.
 def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None, key: KeyFile = None) -> None:
     """Add a note to the running recording."""
     from stream.control import request

@@ -9,11 +9,14 @@ import yaml
 
 from stream.errors import counted
 from stream.recording.reader import Recording
+from tools.commands import CHANGEABLE
+from tools.growing import Growing
 from tools.report import figures
 from tools.report.gather import Findings, gather
 from tools.wording import duration
 
 MAX_ROWS = 60  # of faults or gaps
+TABULATED = ("dropped", "late")
 HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -51,6 +54,16 @@ def _figure(address: str, caption: str) -> str:
 
 def _limited(rows: list[Any]) -> list[Any]:
     return rows if len(rows) <= MAX_ROWS else [*rows[:MAX_ROWS], ("", "There are more; `wingstream info` lists them.")]
+
+
+def _change(key: str, value: Any) -> str:
+    def shape(own: dict[str, Any]) -> str:
+        corners = "({:.0f}, {:.0f}) to ({:.0f}, {:.0f})".format(*own.get("box") or (*own["start"], *own["end"]))
+        return f"{own.get('name', '')} in {own['camera']}, {corners}".lstrip()
+
+    return f"{CHANGEABLE[key]}: " + (
+        ("; ".join(map(shape, value)) or "none") if isinstance(value, list) else f"{value:g} sigma"
+    )
 
 
 class Page:
@@ -93,7 +106,9 @@ class Page:
         if any(camera["simulated"] for camera in run["rig"]["cameras"]):
             yield _tag("p", "These animals are simulated.", "warning")
         kinds, ends = {event.kind for event in self._found.events}, [e for e in self._found.events if e.kind == "end"]
-        if self._recording.cut or self._recording.problems or kinds & {"cut", "damaged"}:
+        if isinstance(self._recording, Growing) and not self._recording.problems:
+            yield _tag("p", "The run was still going, so these are the counts so far.", "warning")
+        elif self._recording.cut or self._recording.problems or kinds & {"cut", "damaged"}:
             text = (
                 "The recording or its footage was cut or is damaged, so the counts may be too low. See the gaps below."
             )
@@ -139,14 +154,20 @@ class Page:
     def _gaps(self) -> Iterator[str]:
         found, fps = self._found, self._run["fps"]
         yield _tag("h2", "Gaps and drops")
-        rows = [(name, f"{c.frames:,}", f"{found.missing(name):,}") for name, c in found.coverage.items()]
-        yield _table(rows, ("Camera", "Frames processed", "Frames dropped or missing"))
+        late = {
+            n: sum(e.data["frames"] for e in found.events if (e.kind, e.camera) == ("late", n)) for n in found.coverage
+        }
+        rows = [(n, f"{c.frames:,}", f"{found.missing(n):,}", f"{late[n]:,}") for n, c in found.coverage.items()]
+        titles = ("Camera", "Frames processed", "Frames dropped or missing", "Too late for 3D")[: 3 + found.in_3d]
+        yield _table((row[: len(titles)] for row in rows), titles)
         spans = [
             (self._when(a / fps), f"{name}: {counted(lost, 'frame')} not observed, within {(b - a + 1) / fps:.2f} s")
             for a, b, lost, name in sorted((*gap, name) for name, c in found.coverage.items() for gap in c.gaps)
         ]
         faults = [
-            (self._when(event.time_s), event.text) for event in found.events if event.fault and event.kind != "dropped"
+            (self._when(event.time_s), event.text)
+            for event in found.events
+            if event.fault and event.kind not in TABULATED
         ]
         problems = [("Recording", problem) for problem in self._recording.problems]
         yield _table([*_limited(spans), *_limited(faults), *_limited(problems)], kind="log")
@@ -154,7 +175,7 @@ class Page:
     def _log(self) -> Iterator[str]:
         notes = [(event.time_s, event.text) for event in self._found.events if event.kind == "note"]
         changes = [
-            (c.time_s, f"{c.key} became {c.value}") for c in self._found.changes if c.camera == self._found.run.names[0]
+            (c.time_s, _change(c.key, c.value)) for c in self._found.changes if c.camera == self._found.run.names[0]
         ]
         for title, rows in (("Notes", notes), ("Changes during the run", changes)):
             yield _tag("h2", title)

@@ -51,6 +51,7 @@ class Page {
     this.views = rig.cameras.map((camera) => new CameraView(rig, camera, this));
     this.scene = rig.cameras[0].centre ? new Scene($("scene"), rig, this) : null;
     $("cameras").replaceChildren(...this.views.map((view) => view.figure));
+    $("reply").textContent = "";
     $("site").textContent = [rig.meta.site, rig.species].filter(Boolean).join(" · ");
     document.body.classList.toggle("flat", !this.scene);
   }
@@ -123,7 +124,7 @@ class Page {
 
   drawn(camera, start, end) {
     if (this.tool === "line") {
-      const taken = [...this.usedNames, ...this.settings["count.lines"].map((line) => line.name)];
+      const taken = [...this.usedNames, ...this.rig.recorded_lines, ...this.settings["count.lines"].map((line) => line.name)];
       let number = 1;
       while (taken.includes(`line${number}`)) number += 1;
       this.change("count.lines", [...this.settings["count.lines"], { name: `line${number}`, camera, start, end }]);

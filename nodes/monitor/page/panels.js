@@ -12,11 +12,12 @@ function lasts(seconds) {
 }
 
 function showCount(counts) {
-  fill($("which"), counts.map(({ name }) => name), (name) => element("option", name));
+  const title = ({ name, removed }) => name + (removed ? " (removed)" : "");
+  fill($("which"), counts.map(title), (name) => element("option", name));
   $("which").hidden = counts.length < 2;
   const line = counts[Math.max($("which").selectedIndex, 0)];
   const recent = line?.per_minute.slice(-Math.ceil(RECENT_S / line.bin_s) - 1).filter((rate) => rate !== null) ?? [];
-  $("count-title").textContent = line ? `Net count: ${line.name}` : "Net count";
+  $("count-title").textContent = line ? `Net count: ${title(line)}` : "Net count";
   $("count").textContent = line ? line.net : "–";
   $("count-detail").textContent = line ? `${line.out} out, ${line.in} in` : "Draw a line to count";
   $("rate").textContent = figure(recent.length ? recent.reduce((a, b) => a + b) / recent.length : null);

@@ -1,0 +1,25 @@
+"""Tells a recording that is still being written from one that was cut."""
+
+import contextlib
+from pathlib import Path
+
+from stream.control import request, running_addresses
+from stream.errors import InputError
+from stream.recording.reader import Recording
+
+
+class Growing(Recording):
+    """Its streams are unfinished, which is no damage."""
+
+    def _report(self, path: Path, text: str) -> None:
+        if not path.is_dir() and [path] != self._segments(path.parent)[-1:]:
+            super()._report(path, text)
+
+
+def as_it_is(folder: Path) -> Recording:
+    recording = Recording(folder, warn=False)
+    for address in running_addresses() if recording.cut else ():
+        with contextlib.suppress(InputError):
+            if request(address, "status")["nodes"].get("record", {}).get("folder") == str(folder.resolve()):
+                return Growing(folder, warn=False)
+    return recording
