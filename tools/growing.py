@@ -6,13 +6,15 @@ from pathlib import Path
 from stream.control import request, running_addresses
 from stream.errors import InputError
 from stream.recording.reader import Recording
+from stream.recording.segment import NO_INDEX
 
 
 class Growing(Recording):
     """Its streams are unfinished, which is no damage."""
 
     def _report(self, path: Path, text: str) -> None:
-        if not path.is_dir() and [path] != self._segments(path.parent)[-1:]:
+        is_open = path.is_dir() or (text == NO_INDEX and [path] == self._segments(path.parent)[-1:])
+        if not is_open:
             super()._report(path, text)
 
 

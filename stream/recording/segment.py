@@ -21,6 +21,7 @@ MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
 FOOTER = struct.Struct("<BQQQI")  # record; start of the summary, start of its offsets, CRC
 CHUNK_INDEX = struct.Struct("<QQQ")  # first and last time, offset
 MAX_RECORD_BYTES = 512 << 20
+NO_INDEX = "cut short, or its index is damaged"
 HEADER_BYTES = 64  # The first chunk starts within these, and each of the others where the last one ends.
 SCAN_BYTES = 1 << 20
 LOOKS_LIKE_CHUNK = re.compile(rb"(?=\x06.{4}\0{4}.{20}\0{4}.{4}\0{4}.{4}\0{4})", re.DOTALL)
@@ -103,7 +104,7 @@ class Segment:
 
     def _scanned_chunks(self) -> Iterator[bytes]:
         """Without an index, chunks are found by their shape and proved by their checksum."""
-        self._report("cut short, or its index is damaged")
+        self._report(NO_INDEX)
         position = 0
         while found := self._next_chunk(position):
             offset, chunk = found

@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import stream
 from nodes.monitor.preview import shrink
-from tests.support import PATIENCE_S, exported, quickly, rows, summary, wait_for, wingstream
+from tests.support import PATIENCE_S, exported, quickly, rows, summary, table_bytes, wait_for, wingstream
 
 MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
 SLOW_SCENE = "--fps", 40, "--realtime", "--loop", 10_000  # so that the browser has a core too
@@ -82,6 +82,8 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
         "segment.seed_sigma",
     }
     assert list(stream.open_recording("out").messages("tracks2d", camera="cam2"))[-1].xy[:, 0].max(initial=0) < 380
+    quickly("replay", "out", "--out", "same")
+    assert table_bytes(exported(tmp_path / "same"))["crossings.csv"] == table_bytes(tables)["crossings.csv"]
     counts = summary(tables)["counts"]
     assert f"line1: {counts['line1']['net']}." in log
     assert counts["line2"]["observed_s"] == 0

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import resource
+import shutil
 import signal
 import time
 
@@ -13,6 +14,7 @@ import tifffile
 
 import stream
 from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
+from tools.growing import Growing
 from tools.report.page import Page
 
 GOLDEN = ROOT / "tests" / "golden"
@@ -191,6 +193,17 @@ def test_drops_and_time_outs_are_recorded_and_replay_as_they_happened(rig, start
     views = [sum(poses.cameras for poses in stream.open_recording(name).messages("poses")) for name in ("a", "patient")]
     assert (summary(patient)["cameras"]["cam2"]["late"], views[1] > views[0]) == (0, True)
     assert f"<td>{camera['late']:,}</td></tr>" in "".join(Page(stream.open_recording("out")).parts())
+
+
+def test_damage_in_a_recording_that_is_still_growing_is_named(full, tmp_path):
+    shutil.copytree(full[0], "out", ignore=shutil.ignore_patterns("frames-*", "patches-*"))
+    segment = tmp_path / "out/results/000000.mcap"
+    unfinished = bytearray(segment.read_bytes().partition(b"wingstream.last")[0])
+    for flipped in (0, 0xFF):
+        unfinished[1000] ^= flipped
+        segment.write_bytes(unfinished)
+        list((recording := Growing(tmp_path / "out", warn=False)).messages("poses"))
+        assert ["damaged from byte" in problem for problem in recording.problems] == [True] * bool(flipped)
 
 
 def test_a_power_cut_costs_at_most_two_seconds_and_needs_no_repair(rig, start, tmp_path):

@@ -106,9 +106,10 @@ class Page:
         if any(camera["simulated"] for camera in run["rig"]["cameras"]):
             yield _tag("p", "These animals are simulated.", "warning")
         kinds, ends = {event.kind for event in self._found.events}, [e for e in self._found.events if e.kind == "end"]
-        if isinstance(self._recording, Growing) and not self._recording.problems:
+        damaged = self._recording.problems or kinds & {"cut", "damaged"}
+        if isinstance(self._recording, Growing) and not damaged:
             yield _tag("p", "The run was still going, so these are the counts so far.", "warning")
-        elif self._recording.cut or self._recording.problems or kinds & {"cut", "damaged"}:
+        elif self._recording.cut or damaged:
             text = (
                 "The recording or its footage was cut or is damaged, so the counts may be too low. See the gaps below."
             )
