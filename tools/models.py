@@ -26,6 +26,10 @@ def add_models(content: dict[str, Any], flags: list[str]) -> None:
             section["model"] = flag
 
 
+def folder_for(settings: Settings, camera: str) -> Path:
+    return model_folder(settings.landmarks.models.get(camera) or settings.landmarks.model or "")
+
+
 def describe_models(settings: Settings, species: Species, cameras: list[dict[str, Any]]) -> dict[str, Any] | None:
     own, names = settings.landmarks, [camera["name"] for camera in cameras]
     if not own.model and not own.models:
@@ -34,7 +38,7 @@ def describe_models(settings: Settings, species: Species, cameras: list[dict[str
         raise InputError(f"landmarks: there is no camera '{stray[0]}'; {suggestion(stray[0], names)}")
     if not own.model and (bare := [camera for camera in names if camera not in own.models]):
         raise InputError(f"landmarks: camera '{bare[0]}' has no model; add --landmarks {bare[0]}=MODEL")
-    folders = [model_folder(own.models.get(camera) or own.model or "").absolute() for camera in names]
+    folders = [folder_for(settings, camera).absolute() for camera in names]
     descriptions, models = [read_description(folder) for folder in folders], {}
     for camera, folder, description in zip(names, folders, descriptions, strict=True):
         if description.landmarks != descriptions[0].landmarks:

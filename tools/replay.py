@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from nodes.body.species import Species, load_species
-from nodes.landmarks.model import model_folder
 from nodes.settings import Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
 from stream.rig import assign, validate
 from tools.commands import CHANGEABLE
-from tools.models import add_models, describe_fit, describe_models, read_prototypes
+from tools.models import add_models, describe_fit, describe_models, folder_for, read_prototypes
 from tools.plan import add_lines, calibrate, check_counting, provenance
 
 LEVELS = ("results", "patches", "full")
@@ -142,8 +141,7 @@ def _models(recording: Recording, settings: Settings, species: Species, changed:
     settings.model_fields_set.intersection_update(changed)  # The recorded species may only have been the default.
     before = recording.run.get("landmarks")
     recorded: dict[str, Any] = before["models"] if before and "landmarks" not in changed else {}
-    named = (settings.landmarks.models.get(camera) or settings.landmarks.model or "" for camera in recorded)
-    if moved := [name for name in named if not model_folder(name).is_dir()]:
+    if moved := [folder for camera in recorded if not (folder := folder_for(settings, camera)).is_dir()]:
         raise InputError(f"{moved[0]}: the recording's model is no longer there; say where it is with --landmarks")
     now = describe_models(settings, species, recording.run["cameras"])
     if level != "full" and len({(models or {}).get("mode") == "one" for models in (before, now)}) > 1:

@@ -61,6 +61,10 @@ def lost_before(stamp: Stamp, before: Stamp | None) -> int:
     return max(stamp.frame - before.frame - 1, 0)
 
 
+def frames_in(events: list[Event], camera: str, *kinds: str) -> int:
+    return sum(event.data["frames"] for event in events if event.camera == camera and event.kind in kinds)
+
+
 def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
     frames, dropped, first, last = 0, 0, None, None
     for stamp in recording.messages("stamps", camera=camera):
@@ -73,8 +77,8 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
     return {
         "frames": frames,
         "dropped": dropped + sum(event.data.get("unstamped", 0) for event in own),
-        "skipped": sum(event.data["frames"] for event in own if event.kind in ("swamped", "frozen", "unfollowed")),
-        "late": sum(event.data["frames"] for event in own if event.kind == "late"),
+        "skipped": frames_in(events, camera, "swamped", "frozen", "unfollowed"),
+        "late": frames_in(events, camera, "late"),
         "first_frame": first and first.frame,
         "last_frame": last and last.frame,
         "tracks": counter.tracks,

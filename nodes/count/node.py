@@ -70,7 +70,8 @@ class _Count(Node):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._settings = Run.of(context.run).settings.count
+        self._run = Run.of(context.run)
+        self._settings = self._run.settings.count
         self._boundaries: list[Boundary] = []
         self._earlier: Counter[str] = Counter(context.previous.get("net", {}))  # before a restart, or a line's removal
         with warming("count"):
@@ -89,12 +90,8 @@ class CountLines(_Count):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        run = Run.of(context.run)
-        self._shape, self._regions, self._hidden = (
-            run.shapes[context.camera],
-            run.settings.segment.ignore,
-            dict[str, float](),
-        )
+        self._shape, self._regions = self._run.shapes[context.camera], self._run.settings.segment.ignore
+        self._hidden: dict[str, float] = {}
         self._changes = deque([Change(key="count.lines", value=[line.model_dump() for line in self._settings.lines])])
 
     def process(self, message: Tracks2D | Change) -> Iterator[Message]:

@@ -41,13 +41,15 @@ def world_names(recording: Recording) -> list[str]:
 def world_landmarks(recording: Recording) -> Iterator[tuple[Poses, Array, Array]]:
     """Poses, the points of `world_names` with a model's in the place of the body's, and its views and residuals."""
     names, found = world_names(recording), model_names(recording)
+    body = list(Species.model_validate(recording.run["species"]).landmark_points)
+    from_body = [body.index(name) for name in names[len(found) :]]
     for poses, marks in with_landmarks(recording, "poses"):
         points, quality = (
             np.full((len(poses.track), len(names), 3), np.nan),
             np.zeros((len(poses.track), len(found), 2)),
         )
         points[:, : len(found)] = marks.landmarks if marks else np.nan
-        points[:, len(found) :] = poses.landmarks[:, [poses.landmark_names.index(n) for n in names[len(found) :]]]
+        points[:, len(found) :] = poses.landmarks[:, from_body]
         quality[..., 0], quality[..., 1] = (marks.views, marks.residual_px) if marks else (0, np.nan)
         yield poses, points, quality
 

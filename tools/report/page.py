@@ -13,6 +13,7 @@ from tools.commands import CHANGEABLE
 from tools.growing import Growing
 from tools.report import figures
 from tools.report.gather import Findings, gather
+from tools.summary import frames_in
 from tools.wording import duration
 
 MAX_ROWS = 60  # of faults or gaps
@@ -155,9 +156,7 @@ class Page:
     def _gaps(self) -> Iterator[str]:
         found, fps = self._found, self._run["fps"]
         yield _tag("h2", "Gaps and drops")
-        late = {
-            n: sum(e.data["frames"] for e in found.events if (e.kind, e.camera) == ("late", n)) for n in found.coverage
-        }
+        late = {name: frames_in(found.events, name, "late") for name in found.coverage}
         rows = [(n, f"{c.frames:,}", f"{found.missing(n):,}", f"{late[n]:,}") for n, c in found.coverage.items()]
         titles = ("Camera", "Frames processed", "Frames dropped or missing", "Too late for 3D")[: 3 + found.in_3d]
         yield _table((row[: len(titles)] for row in rows), titles)
