@@ -38,9 +38,8 @@ bench: .venv/installed .venv/kernels
 .venv/producer: | .venv/installed
 	$(INSTALL) --no-deps --target $@ genicam==1.5.0
 
-# numba notices a change in a kernel's own file, but not in the kernels that it calls. A short run compiles them.
+# A short run compiles the kernels that have changed.
 .venv/kernels: $(shell find nodes -name '*.py') | .venv/installed
-	find nodes -name '*.nb[ic]' -delete
 	@echo 'Compiling kernels, which takes a minute or two'
 	rm -rf .venv/trial
 	$(BIN)/wingstream demo --seconds 0.3 --set monitor.enabled=false --out .venv/trial >/dev/null

@@ -1,1 +1,1 @@
-"""The stages of the graph, and the camera geometry and body model that they share."""
+"""The stages of the graph, a folder each, and what they share."""

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from stream.codec import Packet
 from stream.messages import Message
+from stream.transport.codec import Packet
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,15 @@ import genicam
 import psutil
 import pytest
 
-from nodes.body.species import load_species
 from nodes.segment.node import Segment
-from nodes.track.node2d import Track2D
+from nodes.shared.body.species import load_species
+from nodes.track2d.node import Track2D
 from nodes.wingbeat.node import Wingbeat2D
 from stream import Context, Frame, Tracks2D
-from stream.control import request
 from stream.recording.reader import Recording
+from stream.runtime.control import request
 from stream.topics import TOPIC_OF
-from tools.export.tables import export_tables
+from tools.recordings.export.tables import export_tables
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("WINGSTREAM_TEST_DATA", ROOT.parent / "shared" / "data"))

@@ -9,8 +9,8 @@ import re
 from typing import Any
 
 from nodes.acquire.packing import BITS
+from stream.config.rig import Sync
 from stream.errors import InputError, suggestion
-from stream.rig import Sync
 
 DESCRIBED = """PixelFormat Width Height OffsetX OffsetY AcquisitionFrameRate ExposureTime Gain TriggerMode TriggerSource
     IRFormat IRFrameRate TemperatureLinearMode TemperatureLinearResolution NUCMode SyncMode DeviceFirmwareVersion

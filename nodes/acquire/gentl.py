@@ -11,9 +11,9 @@ import numpy as np
 
 from nodes.acquire.features import Features
 from nodes.acquire.packing import FORMATS, unpack
+from stream.config.rig import GenICam, Sync
 from stream.errors import InputError
 from stream.messages import Array
-from stream.rig import GenICam, Sync
 
 FETCH_S = 0.002  # Waiting holds the GIL, so it is done in short spells.
 MIN_BUFFERS, MAX_BUFFER_BYTES = 16, 1 << 30

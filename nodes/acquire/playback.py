@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nodes.acquire.footage import CutShortError, Loader, Timeline, open_footage
 from nodes.acquire.source import Source
-from nodes.kernel import warming
+from nodes.shared.numerics.kernel import warming
 from stream.errors import InputError
 from stream.messages import Array, Event, Message
 from stream.node import Context, Services
@@ -84,8 +84,8 @@ class FileSource(Playback):
 
 class SimulatedSource(Playback):
     def __init__(self, context: Context, services: Services) -> None:
-        from nodes.simulate.render import Renderer
-        from nodes.simulate.scene import Scene
+        from nodes.shared.simulate.render import Renderer
+        from nodes.shared.simulate.scene import Scene
 
         super().__init__(context, services)
         run, seconds = self.run, self.run.settings.scene.seconds

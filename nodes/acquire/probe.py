@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from nodes.acquire.gentl import GenTLCamera, find_producers, identity, open_harvester
+from stream.config.rig import GenICam, Sync
 from stream.errors import InputError
-from stream.rig import GenICam, Sync
 
 PATIENCE_S = 60.0
 MARK = "wingstream-probe:"  # Producers print lines of their own.

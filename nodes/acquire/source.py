@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from nodes.run import Run
+from nodes.shared.run.description import Run
 from stream.errors import counted
 from stream.messages import Array, Change, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from nodes.count.tally import Tally
-from nodes.kernel import warming
-from nodes.run import Run
-from nodes.settings import Line, Plane, Region
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
+from nodes.shared.run.settings import Line, Plane, Region
 from stream.messages import Array, Change, Crossings, Event, Message, Poses, Tracks2D
 from stream.node import Context, Node
 

@@ -7,7 +7,7 @@ is broken into tracks, the net count is then the net change of side.
 
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.shared.numerics.kernel import kernel
 from stream.messages import Array
 
 WALKER = np.dtype(

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nodes.body.skeleton import ANGLES, PLACE, TURN, Body
 from nodes.fit import regression
 from nodes.fit.prior import Prior
 from nodes.fit.solver import Belief, Evidence, fit_frame
-from nodes.geometry.camera import Camera, camera_table, rotation_matrix
-from nodes.geometry.points import triangulate_all
-from nodes.models import open_session
-from nodes.rows import DIRECTIONS
+from nodes.shared.body.skeleton import ANGLES, PLACE, TURN, Body
+from nodes.shared.geometry.camera import Camera, camera_table, rotation_matrix
+from nodes.shared.geometry.points import triangulate_all
+from nodes.shared.onnx import open_session
+from nodes.shared.tracking.rows import DIRECTIONS
 from stream.messages import Array
 
 NOISE_SPANS, NOISE_PX = 0.006, 0.5  # of a landmark: the model's own error, and the picture's

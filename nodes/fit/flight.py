@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nodes.body.skeleton import ANGLES, TURN
 from nodes.fit.animal import Fit, Fitter
 from nodes.fit.prior import Prior
 from nodes.fit.solver import Belief, Evidence, believe, linearize, take_step, turn_between
+from nodes.shared.body.skeleton import ANGLES, TURN
 from stream.messages import Array
 
 SWEEPS = 12

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nodes.body.model import quaternion_of
-from nodes.body.skeleton import ANGLES, Body
 from nodes.fit.animal import Fit, Fitter
 from nodes.fit.prior import Prior, prior_of
-from nodes.kernel import warming
-from nodes.run import Run
+from nodes.shared.body.model import quaternion_of
+from nodes.shared.body.skeleton import ANGLES, Body
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
 from stream.messages import Event, Fits, Message, Sightings
 from stream.node import Context, Device, Services
 

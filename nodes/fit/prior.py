@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from nodes.body.skeleton import ANGLES, Body
+from nodes.shared.body.skeleton import ANGLES, Body
+from stream.config.text import read_text
 from stream.errors import InputError
 from stream.messages import Array
-from stream.text import read_text
 
 PRIOR_FORMAT = 1
 DESCRIPTION, REGRESSOR = "prior.json", "regressor.onnx"

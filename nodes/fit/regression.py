@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.rows import COSINES, SINES
+from nodes.shared.tracking.rows import COSINES, SINES
 from stream.messages import Array
 
 HEAD = 6  # outputs before the angles and shape: the body's forward and left

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.algebra import put, solve
-from nodes.body.skeleton import TURN, Tree, articulate, derivatives
-from nodes.geometry.kernels import pinhole_jacobian
-from nodes.kernel import kernel, leaf
-from nodes.rows import COSINES, SINES
+from nodes.shared.body.skeleton import TURN, Tree, articulate, derivatives
+from nodes.shared.geometry.kernels import pinhole_jacobian
+from nodes.shared.numerics.algebra import put, solve
+from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.tracking.rows import COSINES, SINES
 from stream.messages import Array
 
 OUTLIER_SIGMAS = 3.0  # the scale of the Cauchy loss

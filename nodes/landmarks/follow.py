@@ -10,8 +10,8 @@ import numpy as np
 from nodes.landmarks import crops
 from nodes.landmarks.marker import Marker
 from nodes.landmarks.node import TELL_EVERY_S, landmarks_of
-from nodes.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, farewell
-from nodes.run import Run
+from nodes.shared.run.description import Run
+from nodes.shared.tracking.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, farewell
 from stream.errors import counted
 from stream.messages import Array, Background, Detections, Event, Frame, Message, Paths2D
 from stream.node import Context, Device, Services

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nodes.geometry.kernels import project, triangulate, triangulate_robustly, undistort
-from nodes.kernel import kernel, leaf
+from nodes.shared.geometry.kernels import project, triangulate, triangulate_robustly, undistort
+from nodes.shared.numerics.kernel import kernel, leaf
 from stream.messages import Array
 
 GATE_EXTENTS = 0.06  # of an animal's extent in the picture: how far views may disagree on a landmark

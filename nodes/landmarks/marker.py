@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nodes.kernel import warming
 from nodes.landmarks import crops
 from nodes.landmarks.sequence import CANDIDATES, Sequence, best_path
 from nodes.landmarks.spotter import Spotter
-from nodes.pictures import paint
-from nodes.run import Run
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.pictures import paint
+from nodes.shared.run.description import Run
 from stream.messages import Array, Detections
 
 ROOM = 2.3  # A crop is at least this many times its animal's reach.

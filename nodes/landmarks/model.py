@@ -7,11 +7,11 @@ from typing import Literal, Protocol
 
 from pydantic import Field
 
-from nodes.shipped import CONFIGS
+from nodes.shared.shipped import CONFIGS
+from stream.config.rig import Section, validate
+from stream.config.text import read_text
 from stream.errors import InputError
 from stream.messages import Array
-from stream.rig import Section, validate
-from stream.text import read_text
 
 MODEL_FORMAT = 1
 DESCRIPTION = "model.json"

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nodes.kernel import kernel
 from nodes.landmarks.model import Description, mirror_order
-from nodes.models import open_session
+from nodes.shared.numerics.kernel import kernel
+from nodes.shared.onnx import open_session
 from stream.errors import InputError
 from stream.messages import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nodes.landmarks.marker import Marker
 from nodes.landmarks.sequence import Sequence
-from nodes.rows import COSINES, DIRECTIONS, SINES
+from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array, Background, Detections, Event, Landmarks2D, Marked, Message, Tracks2D, View
 from stream.node import Context, Device, Node, Services
 

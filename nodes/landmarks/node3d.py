@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from nodes.geometry.camera import camera_table
-from nodes.kernel import warming
 from nodes.landmarks.follow import Build
 from nodes.landmarks.lift import lift, nearest_tracks
 from nodes.landmarks.model import mirror_order, twins
-from nodes.rows import DIRECTIONS, SEEN_3D, SETTLED_3D
-from nodes.run import Run
+from nodes.shared.geometry.camera import camera_table
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
+from nodes.shared.tracking.rows import DIRECTIONS, SEEN_3D, SETTLED_3D
 from stream.messages import (
     FOR_EVER,
     Array,

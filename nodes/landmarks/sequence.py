@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nodes.kernel import kernel
-from nodes.rows import LAG
+from nodes.shared.numerics.kernel import kernel
+from nodes.shared.tracking.rows import LAG
 from stream.messages import Array
 
 CANDIDATES = 6

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nodes.run import Run
-from nodes.totals import Totals
+from nodes.shared.run.description import Run
+from nodes.shared.totals import Totals
 from stream.messages import Change, Crossings, Event, Message, Poses, Status, Tracks2D
 
 HISTOGRAM_BINS = 36

@@ -6,12 +6,12 @@ from typing import Any
 from nodes.monitor.figures import Figures
 from nodes.monitor.server import Server
 from nodes.monitor.stage import Stage
-from nodes.run import Run
-from nodes.totals import LineTotals
-from stream.codec import Packet
-from stream.control import request
+from nodes.shared.run.description import Run
+from nodes.shared.totals import LineTotals
 from stream.errors import InputError
 from stream.node import Context, Device, Services
+from stream.runtime.control import request
+from stream.transport.codec import Packet
 
 SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
 DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d", "fits")
@@ -27,7 +27,7 @@ class Monitor(Device):
         self._figures, self._stage = Figures(run), Stage(run)
         self._surface: dict[str, Any] = {}
         if run.settings.fit.enabled:
-            from nodes.body.skeleton import Body  # It would bring numba into every monitor.
+            from nodes.shared.body.skeleton import Body  # It would bring numba into every monitor.
 
             self._surface = {"points": len((body := Body(run.species)).names), "triangles": body.triangles.tolist()}
         self._lock = threading.Lock()  # between the graph's thread and the server's

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nodes.kernel import kernel, warming
-from nodes.pictures import paint
+from nodes.shared.numerics.kernel import kernel, warming
+from nodes.shared.pictures import paint
 from stream.messages import Array, Background, Detections, Frame, Message, Preview, Shed, Watch
 from stream.node import Context, Node
 

@@ -6,10 +6,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from nodes.pictures import Stretch, paint
-from nodes.run import Run
-from stream.codec import Packet
+from nodes.shared.pictures import Stretch, paint
+from nodes.shared.run.description import Run
 from stream.messages import Array, Preview
+from stream.transport.codec import Packet
 
 KEPT_FRAMES = 192
 POSES_A_SECOND = 66.0  # sent to the page, whose screen shows no more

@@ -8,12 +8,12 @@ not scored.
 
 import numpy as np
 
-from nodes.kernel import Record, leaf
-from nodes.lanes import LANES, Lanes, larger, largest, load, splat, store, total, where_above
 from nodes.pose.silhouette import BLUR, BUILD, OUTLIER_SIGMAS, SIZE, Template, body_reach, wing_corners, wing_shape
-from nodes.rows import DIRECTIONS, LAG
+from nodes.shared.numerics.kernel import Record, leaf
+from nodes.shared.numerics.lanes import LANES, Lanes, larger, largest, load, splat, store, total, where_above
+from nodes.shared.tracking.rows import DIRECTIONS, LAG
+from stream.config.rig import MAX_CAMERAS
 from stream.messages import Array
-from stream.rig import MAX_CAMERAS
 
 PHASES, ROLLS = 24, 24
 ROLL_STEP = np.radians(6.0)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.algebra import norm, put
-from nodes.body.model import ELBOW, WRIST, articulate, attitude, quaternion, turning_bank
-from nodes.kernel import kernel
 from nodes.pose import chain, refine
 from nodes.pose.chain import HISTORY, PHASES, ROLLS
 from nodes.pose.silhouette import BUILD, SIZE, Template, sightlines, wing_shape
-from nodes.rows import DIRECTIONS
+from nodes.shared.body.model import ELBOW, WRIST, articulate, attitude, quaternion, turning_bank
+from nodes.shared.numerics.algebra import norm, put
+from nodes.shared.numerics.kernel import kernel
+from nodes.shared.tracking.rows import DIRECTIONS
 from stream.messages import Array
 
 COLONY_FRAMES = 600.0  # of animals seen, over which the build that new animals start from is averaged

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from nodes.geometry.camera import camera_table
-from nodes.kernel import warming
 from nodes.pose import chain, estimator, silhouette
-from nodes.rows import DIRECTIONS, MAX_ANIMALS, SEEN_3D, SETTLED_3D
-from nodes.run import Run
+from nodes.shared.geometry.camera import camera_table
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
+from nodes.shared.tracking.rows import DIRECTIONS, MAX_ANIMALS, SEEN_3D, SETTLED_3D
 from stream.messages import Array, Beats, Message, Poses, Shed
 from stream.node import Context, Node
 

@@ -6,9 +6,6 @@ which are then marginalized out, and the build, whose evidence adds up along the
 
 import numpy as np
 
-from nodes.algebra import eliminate, solve, substitute
-from nodes.kernel import Record, leaf
-from nodes.lanes import LANES, load, store
 from nodes.pose.silhouette import (
     BLUR,
     BUILD,
@@ -23,7 +20,10 @@ from nodes.pose.silhouette import (
     body_reach,
     wing_corners,
 )
-from nodes.rows import DIRECTIONS
+from nodes.shared.numerics.algebra import eliminate, solve, substitute
+from nodes.shared.numerics.kernel import Record, leaf
+from nodes.shared.numerics.lanes import LANES, load, store
+from nodes.shared.tracking.rows import DIRECTIONS
 from stream.messages import Array
 
 PASSING_SIGMA = np.array([0.05, 0.1, 0.12, 0.08, 0.08])  # roll, and the wing's shape about the animal's own cycle

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.body.model import CYCLE_STEPS, articulate, cycle_table
-from nodes.body.species import Species
-from nodes.geometry.kernels import local_projection
-from nodes.kernel import leaf
-from nodes.lanes import LANES
-from nodes.rows import COSINES, DIRECTIONS, SINES
+from nodes.shared.body.model import CYCLE_STEPS, articulate, cycle_table
+from nodes.shared.body.species import Species
+from nodes.shared.geometry.kernels import local_projection
+from nodes.shared.numerics.kernel import leaf
+from nodes.shared.numerics.lanes import LANES
+from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array
 
 # An animal's build, as departures from its species: for each of the wing's four shape values an offset and

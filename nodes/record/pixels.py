@@ -7,10 +7,10 @@ from typing import Any
 
 from nodes.record.results import free_bytes
 from nodes.record.spool import Spool
-from nodes.run import Run
-from stream.codec import Packet
+from nodes.shared.run.description import Run
 from stream.messages import Capture, Detections, Event, Frame, Message
 from stream.node import Context, Device, Services
+from stream.transport.codec import Packet
 
 QUEUE_BYTES = {"full": 128 << 20, "patches": 64 << 20}
 RESERVE_SHARE = {"full": 1.0, "patches": 0.25}  # of record.reserve_mb: each level leaves room for those below

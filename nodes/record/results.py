@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from nodes.record.spool import Spool
-from stream.codec import Packet
 from stream.messages import Event, Message
 from stream.node import Context, Device, Services
 from stream.recording.layout import manifest_text
 from stream.topics import TOPICS
+from stream.transport.codec import Packet
 
 CAPACITY_BYTES = 256 << 20  # over a minute of a crowd's results, for a disk that stalls
 STATUS_EVERY_S = 5.0

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from stream.codec import Packet
 from stream.recording.layout import stream_name
 from stream.recording.writer import StreamWriter
+from stream.transport.codec import Packet
 
 SYNC_S = 0.5
 STALL_S = 5.0  # without progress, after which a writer is no longer waited for

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.kernel import kernel, leaf
-from nodes.lanes import PIXELS, beyond, lowest_bit
+from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.numerics.lanes import PIXELS, beyond, lowest_bit
 from stream.messages import Array
 
 RUN = np.dtype([("row", "i4"), ("start", "i4"), ("end", "i4"), ("sign", "i4"), ("blob", "i4")])

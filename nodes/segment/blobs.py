@@ -2,9 +2,20 @@
 
 import numpy as np
 
-from nodes.kernel import Record, kernel, leaf
-from nodes.lanes import LANES, STEPS, Lanes, larger, largest, load, load_counts, splat, total, where_above
 from nodes.segment.background import CELL_PX, Model
+from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.lanes import (
+    LANES,
+    STEPS,
+    Lanes,
+    larger,
+    largest,
+    load,
+    load_counts,
+    splat,
+    total,
+    where_above,
+)
 from stream.messages import Array
 
 BLOB = np.dtype(

@@ -6,11 +6,22 @@ that are whole vectors wide. Every pass over it is then one branch-free loop.
 
 import numpy as np
 
-from nodes.algebra import put
-from nodes.kernel import Record, kernel, leaf
-from nodes.lanes import LANES, STEPS, larger, largest, load, load_counts, splat, store, total, where_above
-from nodes.rows import COSINES, DIRECTIONS, SINES
 from nodes.segment.cores import MAX_CORES, blur_patch, count_peaks, flood, highest, smooth_patch
+from nodes.shared.numerics.algebra import put
+from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.lanes import (
+    LANES,
+    STEPS,
+    larger,
+    largest,
+    load,
+    load_counts,
+    splat,
+    store,
+    total,
+    where_above,
+)
+from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array
 
 BODY = np.dtype(

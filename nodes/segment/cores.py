@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nodes.kernel import kernel, leaf
-from nodes.lanes import LANES, larger, largest, load, splat, store, total, where_above
+from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.numerics.lanes import LANES, larger, largest, load, splat, store, total, where_above
 from stream.messages import Array
 
 MAX_CORES = 64  # in one blob

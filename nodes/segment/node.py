@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from nodes.kernel import warming
-from nodes.rows import MAX_ANIMALS
-from nodes.run import Run
 from nodes.segment.segmenter import Segmenter
-from nodes.settings import SegmentSettings
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
+from nodes.shared.run.settings import SegmentSettings
+from nodes.shared.tracking.rows import MAX_ANIMALS
 from stream.errors import counted
 from stream.messages import Array, Background, Change, Detections, Event, Frame, Message
 from stream.node import Context, Node

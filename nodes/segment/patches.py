@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nodes.kernel import kernel, leaf
-from nodes.lanes import LANES, STEPS, load, load_counts, store_counts, where_above
 from nodes.segment.background import Model
 from nodes.segment.blobs import REJECTED, counts_at
+from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.numerics.lanes import LANES, STEPS, load, load_counts, store_counts, where_above
 from stream.messages import Array
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nodes.algebra import put
-from nodes.kernel import kernel
-from nodes.rows import DIRECTIONS, MAX_ANIMALS
 from nodes.segment import background, blobs
 from nodes.segment.bodies import find_bodies
 from nodes.segment.patches import cut_patches
-from nodes.settings import SegmentSettings
+from nodes.shared.numerics.algebra import put
+from nodes.shared.numerics.kernel import kernel
+from nodes.shared.run.settings import SegmentSettings
+from nodes.shared.tracking.rows import DIRECTIONS, MAX_ANIMALS
 from stream.messages import Array
 
 ROW_UPDATES_HZ = 6.0  # how often each row of the model learns

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from nodes.kernel import kernel
+from nodes.shared.numerics.kernel import kernel
 from stream.messages import Array
 
 POINTS, RINGS, SECTORS = 20, 3, 10

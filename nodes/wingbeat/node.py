@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nodes.kernel import warming
-from nodes.rows import SEEN_2D, SEEN_3D, SETTLED_2D, SETTLED_3D
-from nodes.run import Run
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
+from nodes.shared.tracking.rows import SEEN_2D, SEEN_3D, SETTLED_2D, SETTLED_3D
 from nodes.wingbeat.windows import Windows
 from stream.messages import Array, Beats, Message, Paths2D, Paths3D, Shed, Tracks2D
 from stream.node import Context, Node

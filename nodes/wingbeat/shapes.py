@@ -7,8 +7,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from nodes.kernel import warming
-from nodes.run import Run
+from nodes.shared.numerics.kernel import warming
+from nodes.shared.run.description import Run
 from nodes.wingbeat.node import Wingbeat2D
 from nodes.wingbeat.strokes import Flyer, Labeller, model_masks
 from stream.messages import Array, Detections, Keyed, Message, Paths2D, Tracks2D, View

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from nodes.kernel import kernel, leaf
+from nodes.shared.numerics.kernel import kernel, leaf
 from stream.messages import Array
 
 MIN_BEATS = 2.7  # in the window; with fewer, the peak is no better than a guess

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from nodes.body.model import ELBOW, articulate, attitude, cycle_table
-from nodes.body.species import Species
+from nodes.shared.body.model import ELBOW, articulate, attitude, cycle_table
+from nodes.shared.body.species import Species
 from nodes.wingbeat.contours import contexts, contour_of, distances
 from stream.messages import Array
 

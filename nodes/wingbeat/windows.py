@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.fft
 
-from nodes.body.species import Species
-from nodes.kernel import kernel, leaf
-from nodes.rows import MAX_ANIMALS
-from nodes.settings import WingbeatSettings
+from nodes.shared.body.species import Species
+from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.run.settings import WingbeatSettings
+from nodes.shared.tracking.rows import MAX_ANIMALS
 from nodes.wingbeat import spectrum
 from stream.messages import Array
 

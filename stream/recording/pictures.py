@@ -6,9 +6,9 @@ from typing import Any
 import blosc2
 import numpy as np
 
-from stream.codec import decode, pack
 from stream.messages import Array, Message
 from stream.topics import TOPIC_OF
+from stream.transport.codec import decode, pack
 
 COMPRESSED_FIELDS = ("pixels", "contrast")
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stream.codec import decode, payload_prefix, unpack
 from stream.errors import InputError, suggestion
 from stream.recording.layout import MANIFEST, parse_manifest, segment_path, stream_name
 from stream.recording.segment import Entry, Segment
 from stream.topics import TOPICS, Topic, nearest_topic
+from stream.transport.codec import decode, payload_prefix, unpack
 
 REPEATED_EVENTS = 100  # A restarted recorder is sent the last events again, in case they were lost with it.
 

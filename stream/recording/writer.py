@@ -7,9 +7,9 @@ from typing import IO
 
 from mcap.writer import CompressionType, IndexType, Writer
 
-from stream.codec import pack
 from stream.recording.layout import LAST_SEGMENT, segment_path, sync_folder
 from stream.topics import Topic
+from stream.transport.codec import pack
 
 CHUNK_BYTES = 256 << 10  # the most, beyond one message, that a damaged byte can take with it
 SEGMENT_BYTES = 1 << 30  # FAT32 holds it

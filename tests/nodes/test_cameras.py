@@ -16,8 +16,8 @@ import stream
 from nodes.acquire.features import Features
 from nodes.acquire.packing import BITS, unpack
 from nodes.acquire.timing import Arrival, Timeline
-from nodes.shipped import CONFIGS
-from stream.rig import Sync
+from nodes.shared.shipped import CONFIGS
+from stream.config.rig import Sync
 from tests.support import PRODUCER, ROOT, data, exported, summary, wait_for, wingstream
 
 FPS = 131.5

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from nodes.acquire.footage import CutShortError, open_footage
 from stream import InputError, open_recording
 from tests.support import data, quickly
-from tools.info import describe
+from tools.recordings.info import describe
 
 FRAMES = np.random.default_rng(0).integers(0, 1 << 10, (4, 6, 8), np.uint16)
 FRAMES[1, 0, :2] = 0x4646, 0x0046  # FLIR's mark, in the pixels

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nodes.count.node import Boundary
-from nodes.settings import Line, Plane
-from nodes.totals import Totals
+from nodes.shared.run.settings import Line, Plane
+from nodes.shared.totals import Totals
 from stream.messages import Message
 
 DOWNWARDS = Line(name="exit", camera="cam", start=(50, 0), end=(50, 100))

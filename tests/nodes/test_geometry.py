@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from nodes.body.model import articulate, attitude, cycle_table, quaternion
-from nodes.body.species import load_species
-from nodes.geometry import kernels
-from nodes.geometry.calibration import read_calibration
-from nodes.geometry.camera import camera_table, looking_at
-from nodes.geometry.dlt import write_coefficients
+from nodes.shared.body.model import articulate, attitude, cycle_table, quaternion
+from nodes.shared.body.species import load_species
+from nodes.shared.geometry import kernels
+from nodes.shared.geometry.calibration import read_calibration
+from nodes.shared.geometry.camera import camera_table, looking_at
+from nodes.shared.geometry.dlt import write_coefficients
 from stream import InputError
-from stream.rig import CalibrationSpec
+from stream.config.rig import CalibrationSpec
 
 LENS = (500.0, 500.0, 319.5, 255.5, -0.3, 0.11, 0.002, -0.003, 0.01)
 POINTS = st.tuples(*[st.floats(-1.5, 1.5)] * 3).map(np.array)

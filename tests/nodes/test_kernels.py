@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.algebra import eliminate, norm, solve
+from nodes.shared.numerics.algebra import eliminate, norm, solve
 from tests.support import ROOT
 
 

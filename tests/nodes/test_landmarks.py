@@ -10,18 +10,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.body.species import load_species
-from nodes.geometry.camera import camera_table
 from nodes.landmarks.lift import lift
 from nodes.landmarks.model import mirror_order
 from nodes.landmarks.network import peaks
 from nodes.landmarks.spotter import Spotter
-from nodes.models import open_session
-from nodes.simulate.scene import lab_cameras
+from nodes.shared.body.species import load_species
+from nodes.shared.geometry.camera import camera_table
+from nodes.shared.onnx import open_session
+from nodes.shared.simulate.scene import lab_cameras
 from stream import InputError, open_recording
 from tests.support import exported, quickly, refusal, summary, table_bytes, wingstream
 from tools.bench.accuracy import score
-from tools.export.wide import export_dltdv
+from tools.recordings.export.wide import export_dltdv
 from tools.train.labels import read_labels
 
 QUATERNION = ["qw", "qx", "qy", "qz"]

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from nodes.body.species import load_species
 from nodes.pose import chain, refine, silhouette
+from nodes.shared.body.species import load_species
 
 MODEL, SEEDS = silhouette.template(load_species("tadarida")), st.integers(0, 10_000)
 

@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from nodes.rows import COSINES, SINES
 from nodes.segment import background, blobs
 from nodes.segment.bodies import find_bodies
 from nodes.segment.patches import cut_patches, fill_holes
 from nodes.segment.segmenter import Segmenter
-from nodes.settings import SegmentSettings
+from nodes.shared.run.settings import SegmentSettings
+from nodes.shared.tracking.rows import COSINES, SINES
 
 SEEDS, SIDES = st.integers(0, 10_000), st.integers(1, 80)
 Y, X = np.mgrid[:96, :160]

@@ -6,14 +6,14 @@ import cv2
 import numpy as np
 import pytest
 
-from nodes.body.species import load_species
-from nodes.geometry.camera import looking_at
 from nodes.landmarks.sequence import CANDIDATES, Sequence
 from nodes.landmarks.spotter import Spotter
-from nodes.settings import SceneSettings
-from nodes.simulate.render import Renderer
-from nodes.simulate.scene import Scene
-from nodes.simulate.truth import landmark_names, posed
+from nodes.shared.body.species import load_species
+from nodes.shared.geometry.camera import looking_at
+from nodes.shared.run.settings import SceneSettings
+from nodes.shared.simulate.render import Renderer
+from nodes.shared.simulate.scene import Scene
+from nodes.shared.simulate.truth import landmark_names, posed
 from tests.support import wingstream
 from tools.train.labels import table_lines
 

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from nodes.body.species import load_species
 from nodes.landmarks.parts import shape
 from nodes.landmarks.parts.inference import best_pose, envelope, nudge, pooled, sum_votes
 from nodes.landmarks.sequence import best_path
+from nodes.shared.body.species import load_species
 from nodes.wingbeat.strokes import model_masks
 from tests.support import data, exported, quickly, staged, wingstream
 from tools.bench.accuracy import score

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from nodes.rows import DIRECTIONS
-from nodes.track import kalman
-from nodes.track.assignment import CANDIDATES, assign, make_grid, offer, within
-from nodes.track.synchronize import Synchronize
+from nodes.shared.tracking import kalman
+from nodes.shared.tracking.assignment import CANDIDATES, assign, make_grid, offer, within
+from nodes.shared.tracking.rows import DIRECTIONS
+from nodes.sync.node import Synchronize
 from stream import Context
 from stream.messages import Timeout, View
 

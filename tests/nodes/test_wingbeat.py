@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.body.species import load_species
-from nodes.rows import SEEN_2D
-from nodes.settings import WingbeatSettings
+from nodes.shared.body.species import load_species
+from nodes.shared.run.settings import WingbeatSettings
+from nodes.shared.tracking.rows import SEEN_2D
 from nodes.wingbeat.spectrum import estimate, prepare
 from nodes.wingbeat.windows import Windows
 from tests.support import data

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from nodes.rows import SETTLED_3D
+from nodes.shared.tracking.rows import SETTLED_3D
 from stream import Custom, InputError, Stamp
-from stream.codec import MalformedError, Packet, decode, encode, pack
+from stream.transport.codec import MalformedError, Packet, decode, encode, pack
 
 STAMP = Stamp(frame=3, time_s=0.5, camera="à gauche", frame_id=4, camera_ns=None, host_ns=1 << 60, dropped=0)
 

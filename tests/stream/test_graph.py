@@ -12,10 +12,10 @@ import yaml
 import zmq
 
 import stream
-from stream.child import Child
-from stream.graph import NodeSpec
-from stream.router import Router
-from stream.worker import make_node
+from stream.runtime.child import Child
+from stream.runtime.graph import NodeSpec
+from stream.runtime.router import Router
+from stream.runtime.worker import make_node
 from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream
 
 USERS_NODES = """

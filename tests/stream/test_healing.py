@@ -8,7 +8,7 @@ import pytest
 
 import stream
 from tests.support import exported, is_alive, rows, summary, wait_for, wingstream
-from tools.summary import lost_before
+from tools.recordings.summary import lost_before
 
 SLOW = "--fps", 40, "--realtime", "--loop", 10_000
 FAULTY = """

@@ -9,21 +9,21 @@ from pathlib import Path
 
 import pytest
 
-from stream.keys import Key
+from stream.hosts.keys import Key
 from tests.support import COMMAND, PATIENCE_S, exported, quickly, rows, summary, table_bytes, wait_for, wingstream
 
 HOSTS = {"hub": {"address": "10.77.0.1"}, **{f"h{n}": {"cameras": [f"cam{n}"]} for n in (1, 2, 3)}}
 LISTENER = """
-import zmq, stream, stream.codec
+import zmq, stream, stream.transport.codec
 from pathlib import Path
-from stream.keys import Key
+from stream.hosts.keys import Key
 for key in (None, Path("strangers/stranger.key")):
     for kind, port in ((zmq.SUB, 8701), (zmq.REQ, 8700), (zmq.DEALER, 8702)):
         socket = zmq.Context.instance().socket(kind)
         socket.linger = 0
         own = key and Key(key, Key.read(key).secret, Key.read(Path("keys/guest.key")).hub)
         own.connect(socket, f"10.77.0.1:{port}") if own else socket.connect(f"tcp://10.77.0.1:{port}")
-        note = stream.codec.pack({"command": "note", "text": "let in"})
+        note = stream.transport.codec.pack({"command": "note", "text": "let in"})
         socket.subscribe(b"") if kind == zmq.SUB else socket.send(note)
         assert not socket.poll(300)
 print(next(stream.subscribe("poses", address="10.77.0.1:8700", key="keys/guest.key")).frame)

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from mcap.reader import make_reader
 
 import stream
-from stream.codec import decode, encode
 from stream.recording import layout
 from stream.recording.reader import Recording
 from stream.recording.writer import StreamWriter
 from stream.topics import TOPICS
+from stream.transport.codec import decode, encode
 
 PER_CHUNK, COUNT = 5, 60
 RUN = {"cameras": [{"name": "cam"}], "fps": 10}

@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stream import InputError
-from stream.text import read_numbers, read_yaml
+from stream.config.text import read_numbers, read_yaml
 
 TABLES = st.lists(st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3), min_size=1, max_size=5)
 

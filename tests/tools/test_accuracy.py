@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import stream
 from nodes.acquire.footage import open_footage
-from nodes.run import Run
+from nodes.shared.run.description import Run
 from tests.support import data, exported, quickly, staged, summary, wingstream
 from tools.bench.accuracy import score
 

@@ -10,15 +10,15 @@ import pytest
 import tifffile
 
 import stream
-from nodes.settings import Settings
-from nodes.shipped import CONFIGS
+from nodes.shared.run.settings import Settings
+from nodes.shared.shipped import CONFIGS
+from stream.config.rig import setting_names
 from stream.recording.reader import Recording
-from stream.rig import setting_names
 from tests.support import ROOT, exported, refusal, rows, summary, wait_for, wingstream
-from tools.plan import Request, resolve_settings
-from tools.report.page import Page
-from tools.sheets import text_cell
-from tools.summary import summarize
+from tools.recordings.report.page import Page
+from tools.recordings.summary import summarize
+from tools.run.plan import Request, resolve_settings
+from tools.shared.sheets import text_cell
 
 
 @pytest.mark.parametrize(

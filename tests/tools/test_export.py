@@ -7,8 +7,8 @@ import pytest
 
 from stream import open_recording
 from tests.support import ROOT, wingstream
-from tools.export import wide
-from tools.export.tables import export_tables
+from tools.recordings.export import wide
+from tools.recordings.export.tables import export_tables
 
 TIP = [f"left_wingtip_{axis}" for axis in "xyz"]
 

@@ -13,18 +13,18 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nodes.body.skeleton import ANGLES, Body
-from nodes.body.species import load_species
 from nodes.fit.animal import Fitter
 from nodes.fit.flight import fit_flight, poses_of
 from nodes.fit.prior import Prior
 from nodes.fit.solver import linearize, take_step
-from nodes.geometry.camera import rotation_matrix
-from nodes.geometry.dlt import write_coefficients
-from nodes.simulate.scene import lab_cameras
+from nodes.shared.body.skeleton import ANGLES, Body
+from nodes.shared.body.species import load_species
+from nodes.shared.geometry.camera import rotation_matrix
+from nodes.shared.geometry.dlt import write_coefficients
+from nodes.shared.simulate.scene import lab_cameras
 from tests.support import data, refusal, wingstream
-from tools.fit import Flight, chosen_views, fit_table, read_outlines
-from tools.points import Points, point_lines, points_and_cameras
+from tools.digitized.fit import Flight, chosen_views, fit_table, read_outlines
+from tools.digitized.points import Points, point_lines, points_and_cameras
 from tools.train import regressor
 
 

@@ -12,19 +12,19 @@ import pandas as pd
 import pytest
 import tifffile
 
-from nodes.body.species import load_species
-from nodes.geometry.calibration import read_cameras
-from nodes.geometry.camera import Camera, looking_at
-from nodes.geometry.dlt import read_profiles, write_coefficients
-from nodes.geometry.formats import own_text
-from nodes.geometry.points import triangulated
-from nodes.simulate.scene import field_cameras
+from nodes.shared.body.species import load_species
+from nodes.shared.geometry.calibration import read_cameras
+from nodes.shared.geometry.camera import Camera, looking_at
+from nodes.shared.geometry.dlt import read_profiles, write_coefficients
+from nodes.shared.geometry.formats import own_text
+from nodes.shared.geometry.points import triangulated
+from nodes.shared.simulate.scene import field_cameras
 from stream import InputError
-from stream.rig import CalibrationSpec
+from stream.config.rig import CalibrationSpec
 from tests.support import data, refusal, wingstream
-from tools.calibrate.session import Order, calibrate
-from tools.points import point_lines, points_and_cameras, read_points
-from tools.triangulate import triangulate
+from tools.digitized.points import point_lines, points_and_cameras, read_points
+from tools.digitized.triangulate import triangulate
+from tools.rig.calibrate.session import Order, calibrate
 
 POINTS = np.random.default_rng(0).normal([0, 0, 2], 0.3, (20, 3))
 MATRIX, TERMS = np.array([[900.0, 0, 330], [0, 910, 250], [0, 0, 1]]), np.array([-0.2, 0.05, 0.001, -0.002, 0.01])

@@ -14,8 +14,8 @@ import tifffile
 
 import stream
 from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
-from tools.growing import Growing
-from tools.report.page import Page
+from tools.recordings.growing import Growing
+from tools.recordings.report.page import Page
 
 GOLDEN = ROOT / "tests" / "golden"
 STALLING_DISK = """

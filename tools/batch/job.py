@@ -14,13 +14,13 @@ import numpy as np
 from stream.errors import InputError, RunError
 from stream.recording import layout
 from stream.recording.reader import Recording, is_recording
-from stream.supervisor import Supervisor
-from tools.assemble import assemble
-from tools.commands import control_commands
-from tools.export.tables import export_tables
-from tools.plan import Request, describe_run, resolve_settings
-from tools.replay import plan_replay
-from tools.report.gather import gather
+from stream.runtime.supervisor import Supervisor
+from tools.recordings.export.tables import export_tables
+from tools.recordings.report.gather import gather
+from tools.run.assemble import assemble
+from tools.run.commands import control_commands
+from tools.run.plan import Request, describe_run, resolve_settings
+from tools.run.replay import plan_replay
 
 RECEIPT = "batch.json"
 PARTIAL = ".partial-"

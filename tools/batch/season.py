@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from nodes.landmarks.model import model_folder
+from stream.config.text import read_yaml
 from stream.errors import InputError, RunError, plain
 from stream.recording.reader import Recording, is_recording
-from stream.text import read_yaml
 from tools.batch.job import PARTIAL, read_receipt, run_job
-from tools.plan import Request, is_rig_file
-from tools.sheets import text_cell, write_whole
-from tools.wording import progress
+from tools.run.plan import Request, is_rig_file
+from tools.shared.sheets import text_cell, write_whole
+from tools.shared.wording import progress
 
 TABLE = "season.csv"
 FIRST_COLUMNS = (

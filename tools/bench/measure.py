@@ -15,13 +15,13 @@ import numpy as np
 from stream.messages import Message, Status
 from stream.recording import layout
 from stream.recording.reader import Recording
-from stream.supervisor import Supervisor
-from tools.assemble import assemble
+from stream.runtime.supervisor import Supervisor
 from tools.bench.accuracy import score
-from tools.commands import control_commands
-from tools.export.tables import export_tables
-from tools.plan import Request, describe_run, resolve_settings
-from tools.summary import summarize
+from tools.recordings.export.tables import export_tables
+from tools.recordings.summary import summarize
+from tools.run.assemble import assemble
+from tools.run.commands import control_commands
+from tools.run.plan import Request, describe_run, resolve_settings
 
 
 class Watch:

@@ -7,11 +7,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from nodes.settings import Settings
+from nodes.shared.run.settings import Settings
 from stream.errors import InputError
 from tools.bench.baselines import frame_costs_ms, plain_write_mb_s
 from tools.bench.measure import measure
-from tools.simulate import simulate
+from tools.rig.simulate import simulate
 
 MAX_RENDERED_S = 2.0
 VIEWING_S = 20.0

@@ -9,15 +9,15 @@ from typing import Any
 
 import psutil
 
-from nodes.settings import Settings
+from nodes.shared.run.settings import Settings
 from stream.messages import Event, Message, Status
 from stream.recording import layout
-from stream.supervisor import Supervisor
-from tools.assemble import assemble
+from stream.runtime.supervisor import Supervisor
 from tools.bench.measure import measure
 from tools.bench.session import announce, prepare
-from tools.commands import control_commands
-from tools.plan import Request, describe_run, resolve_settings
+from tools.run.assemble import assemble
+from tools.run.commands import control_commands
+from tools.run.plan import Request, describe_run, resolve_settings
 
 NIGHT_HOURS_A_MINUTE = 0.4  # so that a soak of 20 minutes has a night of 8 hours
 SMALL = {"width": 512, "height": 96, "in_view": 2, "seconds": 60}  # wide enough for a bat to leave a track

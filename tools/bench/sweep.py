@@ -6,12 +6,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from nodes.settings import Settings
-from stream.rig import CameraSpec
+from nodes.shared.run.settings import Settings
+from stream.config.rig import CameraSpec
 from tools.bench.measure import measure
 from tools.bench.peer import measure_peer
 from tools.bench.session import announce, prepare
-from tools.sheets import appearing_whole
+from tools.shared.sheets import appearing_whole
 
 IN_VIEW, CAMERAS = (10, 30, 100, 300), (2, 3, 5, 8)
 BEFORE_TRACKING = ("acquire", "segment", "record", "transport and writing")

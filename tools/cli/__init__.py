@@ -23,7 +23,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        from nodes.shipped import CONFIGS
+        from nodes.shared.shipped import CONFIGS
 
         print(f"Wingstream {version('wingstream')}; its example rigs and species are in {CONFIGS}")
         raise typer.Exit

@@ -37,7 +37,7 @@ def calibrate(
     fps: Annotated[float | None, Option(min=1e-3, help="Of the throw, to check gravity.")] = None,
 ) -> None:
     """Calibrate cameras from a wand."""
-    from tools.calibrate import session
+    from tools.rig.calibrate import session
 
     print(*session.calibrate(session.Order(wand, length, lens, focal, size, pixels, throw or [], fps), to), sep="\n")
 
@@ -52,8 +52,8 @@ def triangulate(
     method: Annotated[Method, Option(help="dlt gives DLTdv's own answer.")] = Method.robust,
 ) -> None:
     """Turn digitized points into 3D points, with residuals."""
-    from tools.points import points_and_cameras
-    from tools.triangulate import triangulate
+    from tools.digitized.points import points_and_cameras
+    from tools.digitized.triangulate import triangulate
 
     print(*triangulate(*points_and_cameras(xypts, calibration, pixels, lens), method is Method.robust, to), sep="\n")
 
@@ -74,10 +74,10 @@ def fit(
     save_prior: Annotated[Path | None, Option(metavar="FOLDER", help="Learn a prior from this fit.")] = None,
 ) -> None:
     """Fit a species' skeleton to digitized points, from many views or from one."""
-    from nodes.body.skeleton import Body
-    from nodes.body.species import load_species
-    from tools.fit import chosen_views, fit_table
-    from tools.points import points_and_cameras
+    from nodes.shared.body.skeleton import Body
+    from nodes.shared.body.species import load_species
+    from tools.digitized.fit import chosen_views, fit_table
+    from tools.digitized.points import points_and_cameras
 
     points, cameras = chosen_views(*points_and_cameras(xypts, calibration, pixels, lens), camera or [])
     for line in fit_table(

@@ -49,7 +49,7 @@ def predict(
 ) -> None:
     """Find landmarks in still images, as a DeepLabCut table."""
     from nodes.landmarks.model import model_folder
-    from tools.sheets import write_whole
+    from tools.shared.sheets import write_whole
     from tools.train import session
 
     write_whole(to, session.predict(model_folder(model), folder), keep_old=True)

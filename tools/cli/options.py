@@ -46,7 +46,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def opened(folder: Path) -> "Recording":
-    from tools.growing import Growing, as_it_is
+    from tools.recordings.growing import Growing, as_it_is
 
     if isinstance(recording := as_it_is(folder), Growing):
         warn(f"{folder} is still being recorded. What it holds so far is used.")

@@ -37,16 +37,16 @@ def export(
     kind: Annotated[Format, Option("--format")] = Format.csv,
 ) -> None:
     """Write a recording's results as tables, as a film, or as an animation."""
-    from tools.export import tables, wide
+    from tools.recordings.export import tables, wide
 
     recording = opened(folder)
     writers = {"dlc": wide.export_dlc, "anipose": wide.export_anipose, "dltdv": wide.export_dltdv}
     if kind is Format.mp4:
-        from tools.export.movie import export_mp4
+        from tools.recordings.export.movie import export_mp4
 
         written = export_mp4(recording, to)
     elif kind is Format.gltf:
-        from tools.export.gltf import export_gltf
+        from tools.recordings.export.gltf import export_gltf
 
         written = list(export_gltf(recording, to))
     else:
@@ -59,8 +59,8 @@ def export(
 @app.command()
 def report(folder: Folder, to: Annotated[Path, file_option("FILE.html")]) -> None:
     """Write a recording's counts, figures and notes as one printable page."""
-    from tools.report.page import Page
-    from tools.sheets import write_whole
+    from tools.recordings.report.page import Page
+    from tools.shared.sheets import write_whole
 
     recording = opened(folder)
     if to.suffix.lower() not in (".html", ".htm"):
@@ -72,7 +72,7 @@ def report(folder: Folder, to: Annotated[Path, file_option("FILE.html")]) -> Non
 @app.command()
 def info(path: Annotated[Path, Argument(metavar="FILE|DIR")], as_json: Json = False) -> None:
     """Describe a recording or a piece of footage."""
-    from tools.info import as_text, describe
+    from tools.recordings.info import as_text, describe
 
     facts = describe(path)
     if facts["cut"] and "cameras" not in facts:

@@ -45,8 +45,8 @@ def cameras(producer: Producer = None) -> None:
 @app.command()
 def init(to: Annotated[Path, file_option("RIG.yaml")] = Path("rig.yaml"), producer: Producer = None) -> None:
     """Write a rig file for the cameras that are plugged in."""
-    from tools.sheets import write_whole
-    from tools.starter import rig_lines
+    from tools.rig.starter import rig_lines
+    from tools.shared.sheets import write_whole
 
     if to.exists():
         raise InputError(f"{to} already exists, and is never overwritten; give another --to")
@@ -62,8 +62,8 @@ def doctor(
     assignments: Sets = None,
 ) -> None:
     """Try a rig before dusk: cameras, links, calibration, CPU and disk."""
-    from tools.doctor import examine
-    from tools.plan import Request, describe_run, resolve_settings
+    from tools.rig.doctor import examine
+    from tools.run.plan import Request, describe_run, resolve_settings
 
     if not rig.exists():
         raise InputError(f"{rig}: no such file; give a rig file, or write one with 'wingstream init'")
@@ -98,7 +98,7 @@ def simulate(
     assignments: Sets = None,
 ) -> None:
     """Render an emergence to TIFF stacks, with its truth."""
-    from tools.simulate import simulate, simulated_rig
+    from tools.rig.simulate import simulate, simulated_rig
 
     flags = {"in_view": in_view, "kind": scene, "seed": seed, "seconds": seconds}
     settings = simulated_rig(
@@ -124,7 +124,7 @@ def bench(
     from tools.bench import report, session
     from tools.bench import soak as soaks
     from tools.bench import sweep as sweeps
-    from tools.simulate import simulated_rig
+    from tools.rig.simulate import simulated_rig
 
     settings = simulated_rig({"in_view": in_view, "kind": scene, "seed": seed}, count, assignments or [], record=record)
     as_text: Callable[..., str]

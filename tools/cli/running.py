@@ -46,7 +46,7 @@ def demo(
     monitor: Monitor = None,
 ) -> None:
     """Track a simulated emergence, live."""
-    from nodes.shipped import CONFIGS
+    from nodes.shared.shipped import CONFIGS
 
     length = f"scene.seconds={seconds or 'null'}"
     run(
@@ -82,8 +82,8 @@ def run(
 ) -> None:
     """Track animals from cameras or files."""
     from stream.recording.layout import check_free
-    from tools.launch import launch
-    from tools.plan import Request, describe_run, resolve_settings
+    from tools.run.launch import launch
+    from tools.run.plan import Request, describe_run, resolve_settings
 
     request = Request(
         sources,
@@ -101,7 +101,7 @@ def run(
     settings = resolve_settings(request)
     if host is None:
         return launch(describe_run(settings, realtime, loop), out, sources[0].parent, monitor)
-    from tools.hosts import Share
+    from tools.run.hosts import Share
 
     share = Share(settings, host)
     if out and share.is_hub:
@@ -124,8 +124,8 @@ def replay(
     with_late: Annotated[bool, Option("--with-late", help="Use the frames that came too late for 3D.")] = False,
 ) -> None:
     """Run a recording through the graph again."""
-    from tools.launch import launch, new_folder
-    from tools.replay import plan_replay
+    from tools.run.launch import launch, new_folder
+    from tools.run.replay import plan_replay
 
     recording, out = opened(folder), out or new_folder()
     if folder.resolve() in out.resolve().parents:
@@ -140,8 +140,8 @@ def replay(
 @app.command()
 def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
     """Show the graph that is running on this machine."""
-    from stream.control import request
-    from tools.terminal import print_status
+    from stream.runtime.control import request
+    from tools.run.terminal import print_status
 
     state = request(to, "status", key)
     print(json.dumps(state, indent=1)) if as_json else print_status(state)
@@ -150,7 +150,7 @@ def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
 @app.command(context_settings={"ignore_unknown_options": True})  # A note may begin with a minus.
 def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None, key: KeyFile = None) -> None:
     """Add a note to the running recording."""
-    from stream.control import request
+    from stream.runtime.control import request
 
     print(f"Noted at frame {request(to, 'note', key, text=' '.join(text))['frame']}.")
 
@@ -160,7 +160,7 @@ def switch_recording(
     switch: Annotated[Switch, Argument(metavar="start|stop")], to: To = None, key: KeyFile = None
 ) -> None:
     """Start or stop recording full frames."""
-    from stream.control import request
+    from stream.runtime.control import request
 
     print(f"Full frames {switch.value} at frame {request(to, 'record', key, on=switch is Switch.start)['frame']}.")
 
@@ -171,7 +171,7 @@ def keys(
     names: Annotated[list[str], Argument(metavar="NAME...", help="The hub first, then other hosts and users.")],
 ) -> None:
     """Make the keys for a rig of several hosts."""
-    from stream.keys import make_keys
+    from stream.hosts.keys import make_keys
 
     if odd := [name for name in names if not name.replace("-", "_").isidentifier()]:
         raise InputError(f"'{odd[0]}' cannot name a key; use letters, digits and dashes, starting with a letter")
@@ -196,7 +196,7 @@ def batch(
 ) -> None:
     """Run a season's inputs on a Dask cluster, each through the same graph."""
     from tools.batch.season import run_season
-    from tools.plan import Request
+    from tools.run.plan import Request
 
     options = Request(
         [], fps, species, calibration, pixels, lens, record, assignments or [], meta or [], lines or [], models or []

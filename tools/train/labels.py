@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from stream.config.text import Table
 from stream.errors import InputError, counted, warn
 from stream.messages import Array
-from stream.text import Table
 
 HEADERS = ("scorer", "individuals", "bodyparts", "coords")
 

@@ -9,9 +9,9 @@ import torch
 
 from nodes.landmarks.network import peaks
 from stream.messages import Array
+from tools.shared.wording import progress
 from tools.train import network
 from tools.train.samples import Samples
-from tools.wording import progress
 
 BATCH, RATE, DECAY = 16, 5e-3, 0.06
 CHECKS = 16  # of the held-out error, over a training

@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from stream.errors import InputError
 from stream.messages import Array
+from tools.shared.wording import progress
 from tools.train.network import export
 from tools.train.samples import Samples
-from tools.wording import progress
 
 WEIGHTS = "timm/resnet18.a1_in1k"
 CELLS, VARIATIONS, BATCH = 3, 12_000, 100

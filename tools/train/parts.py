@@ -12,8 +12,8 @@ from nodes.landmarks import crops
 from nodes.landmarks.parts import features, shape
 from nodes.landmarks.parts.finder import ARRAYS, Parts
 from stream.messages import Array
+from tools.shared.wording import progress
 from tools.train.samples import Samples
-from tools.wording import progress
 
 VIEWS = (800, 2800)  # the least and most variations of the labelled crops
 TURNS, TILTS = 24, np.radians([-15, 0, 15])  # at which a crop is tried: for animals of any heading, and for others

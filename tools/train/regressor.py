@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
-from nodes.body.skeleton import ANGLES
 from nodes.fit import regression
 from nodes.fit.animal import Fitter
+from nodes.shared.body.skeleton import ANGLES
 from stream.messages import Array
-from tools.wording import progress
+from tools.shared.wording import progress
 
 POSES, STEPS, BATCH, WIDTH = 40_000, 3000, 256, 256
 MOST_HIDDEN, NOISE_SPANS = 0.45, 0.008

@@ -16,9 +16,9 @@ from nodes.landmarks.network import LOCATOR, NETWORK
 from nodes.landmarks.spotter import Spotter
 from stream.errors import InputError, plain, warn
 from stream.messages import Array
+from tools.shared.wording import progress
 from tools.train import parts, samples
 from tools.train.labels import Labels, read_labels, table_lines
-from tools.wording import progress
 
 INPUT_PX, WIDTH = {"cnn": 80, "linear": 128, "parts": 80}, 16
 HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4

@@ -5,19 +5,19 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from nodes.body.species import Species, load_species
-from nodes.geometry.camera import looking_at
 from nodes.landmarks import crops
 from nodes.landmarks.model import Description, mirror_order
 from nodes.landmarks.network import NETWORK
-from nodes.settings import SceneSettings
-from nodes.simulate.render import Renderer
-from nodes.simulate.scene import FIELD_FOCAL_PX, Scene
-from nodes.simulate.truth import landmark_names, posed
+from nodes.shared.body.species import Species, load_species
+from nodes.shared.geometry.camera import looking_at
+from nodes.shared.run.settings import SceneSettings
+from nodes.shared.simulate.render import Renderer
+from nodes.shared.simulate.scene import FIELD_FOCAL_PX, Scene
+from nodes.shared.simulate.truth import landmark_names, posed
 from stream.messages import Array
+from tools.shared.wording import progress
 from tools.train.samples import Samples
 from tools.train.session import MAX_HELD_OUT, require_torch, write_model
-from tools.wording import progress
 
 INPUT_PX, WIDTH, STEPS = 32, 8, 12_000
 SIDE_PX, ANIMALS = 96, 40  # of a rendered picture, and the animals drawn from each viewpoint

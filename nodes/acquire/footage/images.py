@@ -11,10 +11,10 @@ import numpy as np
 
 from nodes.acquire.footage.base import CutShortError, Footage, Loader, grey
 from nodes.acquire.footage.tiff import TiffStack
+from stream.config.text import natural_key
 from stream.errors import InputError
 from stream.messages import Array
 from stream.recording.reader import is_recording
-from stream.text import natural_key
 
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
 DECODERS = 2

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from nodes.kernel import kernel
+from nodes.shared.numerics.kernel import kernel
 from stream.messages import Array
 
 CELL_PX, SIDE = 4, 5  # A template is SIDE cells each way.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.kernel import kernel, leaf
+from nodes.shared.numerics.kernel import kernel, leaf
 from stream.messages import Array
 
 

@@ -6,7 +6,7 @@ Each part has a radius. A limb's two sides run along the line between its parts,
 import cv2
 import numpy as np
 
-from nodes.kernel import kernel, leaf
+from nodes.shared.numerics.kernel import kernel, leaf
 from stream.messages import Array
 
 RADII = np.geomspace(0.012, 0.2, 9)  # of the animal's size, which is the summed length of its limbs

@@ -1,0 +1,1 @@
+"""What more than one stage needs. Nothing here imports a stage."""

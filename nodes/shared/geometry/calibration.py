@@ -1,0 +1,96 @@
+"""Calibration files of any tool, told apart by their content, as cameras in metres with z up."""
+
+import dataclasses
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from nodes.shared.geometry import dlt, formats
+from nodes.shared.geometry.camera import Camera
+from nodes.shared.geometry.dlt import Shapes
+from stream.config.rig import CalibrationSpec
+from stream.config.text import read_text
+from stream.errors import InputError, warn
+
+UNITS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+SAME_PLACE = 1e-3  # of the widest baseline, or of a metre: two cameras nearer than this have one pose
+UP = {"z": (0, 1, 2), "x": (1, 2, 0), "y": (2, 0, 1)}  # the file's axes that become x, y and z
+
+
+def read_calibration(spec: CalibrationSpec, shapes: Shapes | None = None) -> list[Camera]:
+    """In the order of `shapes`: by name where the file has the same names, and else as it lists them."""
+    return list(read_cameras(spec, shapes).values())
+
+
+def read_cameras(spec: CalibrationSpec, shapes: Shapes | None = None) -> dict[str, Camera]:
+    path, unit = Path(spec.file), str(spec.unit or "")
+    if path.suffix.lower() == ".mat" or (path.is_dir() and not any(path.glob("*.[yY]*[mM][lL]"))):
+        raise InputError(f"{path}: is no calibration that can be read; give one such as easyWand's dltCoefs.csv")
+    text = "" if path.is_dir() else read_text(path)
+    if reader := formats.reader_for(path, text):
+        if spec.lens or spec.pixels not in (None, "opencv"):
+            raise InputError(f"{path}: states its own lenses and pixel convention; leave out --lens and --pixels")
+        cameras = _matched(path, formats.read(reader, path, text), shapes)
+        unit = unit or _board_unit(path, cameras) if reader in formats.UNIT_UNSTATED else unit
+    else:
+        cameras = dlt.read_cameras(spec, shapes)
+    _check(path, cameras)
+    to_file = np.eye(4)
+    to_file[:3, :3] = np.eye(3)[:, UP[spec.up[-1]]] * ([1, -1, -1] if spec.up[0] == "-" else 1) / UNITS_M[unit or "m"]
+    return {name: camera.with_projection(camera.projection @ to_file) for name, camera in cameras.items()}
+
+
+def _board_unit(path: Path, cameras: dict[str, Camera]) -> str:
+    """These tools keep the unit of the calibration board, and do not say which it was."""
+    apart = [np.linalg.norm(a.centre - b.centre) for a, b in itertools.combinations(cameras.values(), 2)]
+    unit = "mm" if max(apart, default=0) > 50 else "m"
+    if apart:
+        told = f"does not state its unit; taken as {unit}, as cameras stand {max(apart):.4g} apart"
+        warn(f"{path} {told} (calibration.unit sets it)")
+    return unit
+
+
+def _matched(path: Path, cameras: dict[str, Camera], shapes: Shapes | None) -> dict[str, Camera]:
+    if shapes is None:
+        if not all(camera.width for camera in cameras.values()):
+            raise InputError(f"{path}: does not state the pictures' size; add image_width and image_height to it")
+        return cameras
+    own = {name: [n for n in cameras if _is_named_in(n, name)] for name in shapes}
+    names = [name if name in cameras else found[0] if len(found) == 1 else "" for name, found in own.items()]
+    if "" in names or len(set(names)) < len(names):
+        names = list(cameras)
+        if len(names) == len(shapes) > 1:
+            pairs = ", ".join(f"{source} is '{name}'" for name, source in zip(names, shapes, strict=True))
+            warn(f"{path}: its cameras have other names than the sources, and are taken in order: {pairs}")
+    if len(names) != len(shapes):
+        raise InputError(
+            f"{path}: calibrates {len(cameras)} cameras ({', '.join(cameras)}), but the run has {len(shapes)}; give "
+            "one source for each, in that order, or name the sources after them"
+        )
+    for name, (source, (height, width)) in zip(names, shapes.items(), strict=True):
+        if not cameras[name].width:
+            cameras[name] = dataclasses.replace(cameras[name], width=width, height=height)
+        if width and (cameras[name].width, cameras[name].height) != (width, height):
+            raise InputError(
+                f"{path}: camera '{name}' was calibrated at {cameras[name].width} x {cameras[name].height}, but "
+                f"{source} is {width} x {height}; use the calibration that was made for this footage"
+            )
+    return {name: cameras[name] for name in names}
+
+
+def _is_named_in(camera: str, source: str) -> bool:
+    """Anipose calls the camera of trial-camA 'A', and ROS that of left 'narrow_stereo/left'."""
+    word = re.escape(camera.rpartition("/")[2])
+    after_cam = re.search(rf"cam(era)?[\W_]?{word}(?![^\W_])", source, re.IGNORECASE)
+    is_number = word.isdigit() and "cam" in source.lower()  # It may number the trial too.
+    return bool(after_cam or (not is_number and re.search(rf"(?<![^\W_]){word}(?![^\W_])", source, re.IGNORECASE)))
+
+
+def _check(path: Path, cameras: dict[str, Camera]) -> None:
+    pairs = {(a, b): math.dist(cameras[a].centre, cameras[b].centre) for a, b in itertools.combinations(cameras, 2)}
+    for (first, second), apart in pairs.items():
+        if apart < SAME_PLACE * max(*pairs.values(), 0.1):
+            raise InputError(f"{path}: cameras '{first}' and '{second}' stand in the same place; calibrate again")

@@ -1,0 +1,84 @@
+"""Calibrations that name their cameras: Wingstream's own, Anipose, Braid and flydra, ROS, and OpenCV."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from nodes.shared.geometry import opencv
+from nodes.shared.geometry.camera import Camera, Named, checked_camera
+from stream.config.text import parse_yaml
+from stream.errors import InputError
+
+CALIBRATION_FORMAT = 1
+UNIT_UNSTATED = (opencv.anipose, opencv.file, opencv.folder)
+Reader = Callable[[Path, str], Named]
+
+
+def reader_for(path: Path, text: str) -> Reader | None:
+    """None for a bare table of DLT coefficients."""
+    marks = {
+        r"\[cam_\d+\]": opencv.anipose,
+        "<single_camera_cal": _flydra,
+        r"^\W*projection\W*:": _own,
+        r"(?i:\b(data|camera_?matrix\d?|mtx)\W*:)": opencv.file,
+    }
+    if path.is_dir():
+        return opencv.folder
+    return next((r for m, r in marks.items() if re.search(m, text, re.MULTILINE)), None)
+
+
+def read(reader: Reader, path: Path, text: str) -> dict[str, Camera]:
+    try:
+        found = [(str(n), checked_camera(path, str(n), p, size, lens)) for n, p, size, lens in reader(path, text)]
+    except KeyError as error:
+        raise InputError(f"{path}: a camera lacks {error}; export the calibration again") from None
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError, ElementTree.ParseError) as error:
+        raise InputError(f"{path}: cannot be read as a calibration ({error}); export it again") from None
+    if not found or len(dict(found)) < len(found):
+        raise InputError(f"{path}: holds no camera, or two of one name; export the calibration again")
+    return dict(found)
+
+
+def own_text(cameras: dict[str, Camera]) -> str:
+    lines = [
+        "# A Wingstream calibration. A projection takes metres, z up, to pixels from 0 before distortion.",
+        "# A lens is fx, fy, cx, cy, k1, k2, p1, p2, k3, as in OpenCV.",
+        f"format: {CALIBRATION_FORMAT}",
+        "cameras:",
+    ]
+    for name, camera in cameras.items():
+        lines.append(f"  - name: {json.dumps(name, ensure_ascii=False)}")
+        lines += [f"    {key}: {json.dumps(value)}" for key, value in camera.as_dict().items()]
+    return "\n".join(lines) + "\n"
+
+
+def _own(path: Path, text: str) -> Named:
+    content = parse_yaml(text, str(path))
+    if content.get("format", 1) > CALIBRATION_FORMAT:
+        raise InputError(f"{path}: format {content['format']} is newer than this release reads; upgrade Wingstream")
+    for camera in content["cameras"]:
+        yield camera["name"], camera["projection"], (camera["width"], camera["height"]), camera["lens"]
+
+
+def _flydra(path: Path, text: str) -> Named:
+    """Its matrix gives pixels of the rectified picture, whose focal lengths and centre may be other than the lens's."""
+    if "<!ENTITY" in text:
+        raise ValueError("it defines XML entities")
+    root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text).strip())
+    if root.find("water") is not None:
+        raise ValueError("it models a water surface, which is not supported")
+    for camera in root.iter("single_camera_calibration"):
+        fields = {field.tag: (field.text or "").strip() for field in camera.iter()}
+        matrix = np.array(fields["calibration_matrix"].replace(";", " ").split(), float).reshape(3, 4)
+        matrix[:, 3] *= float(fields.get("scale_factor", 1))  # 0.001 for millimetres
+        lens = [float(fields.get(key, 1)) for key in ("fc1", "fc2", "cc1", "cc2")]
+        rectified = [
+            float(fields.get(f"{key}p", own)) for key, own in zip(("fc1", "fc2", "cc1", "cc2"), lens, strict=True)
+        ]
+        raw, ideal = (np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in (lens, rectified))
+        lens += [float(fields.get(key, 0)) for key in ("k1", "k2", "p1", "p2", "k3")]
+        yield fields["cam_id"], raw @ np.linalg.solve(ideal, matrix), fields["resolution"].split(), lens

@@ -1,0 +1,53 @@
+"""Small dense algebra for kernels, where a call to LAPACK would cost more than the work."""
+
+import numpy as np
+
+from nodes.shared.numerics.kernel import leaf
+from stream.messages import Array
+
+
+@leaf
+def eliminate(matrix: Array, vector: Array, first: int, last: int) -> None:
+    """Gaussian elimination of unknowns `first` to `last` of a positive definite system, in place.
+
+    Only the upper triangle is used. What is left beyond `last` is the Schur complement: the system
+    for the remaining unknowns with these marginalized out.
+    """
+    size = len(vector)
+    for pivot in range(first, last):
+        for row in range(pivot + 1, size):
+            factor = matrix[pivot, row] / matrix[pivot, pivot]
+            vector[row] -= factor * vector[pivot]
+            for column in range(row, size):
+                matrix[row, np.uint64(column)] -= factor * matrix[pivot, np.uint64(column)]
+
+
+@leaf
+def substitute(matrix: Array, vector: Array) -> None:
+    """Turns `vector` into the solution, once every unknown is eliminated."""
+    for row in range(len(vector) - 1, -1, -1):
+        total = vector[row]
+        for column in range(row + 1, len(vector)):
+            total -= matrix[row, column] * vector[column]
+        vector[row] = total / matrix[row, row]
+
+
+@leaf
+def solve(matrix: Array, vector: Array) -> None:
+    eliminate(matrix, vector, 0, len(vector))
+    substitute(matrix, vector)
+
+
+@leaf
+def put(target: Array, source: Array) -> None:
+    """`target[:] = source` for vectors, without the overlap check and its temporary."""
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@leaf
+def norm(vector: Array) -> float:
+    total = 0.0
+    for value in vector:
+        total += value * value
+    return np.sqrt(total)

@@ -1,0 +1,128 @@
+"""The description of a run: everything that its nodes need to know, and that its recording states.
+
+It is made once, by `tools.run`. It travels and is stored as the plain dict that `Context.run` and `Recording.run`
+give to users; `Run.of` turns that back into this.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict
+
+from nodes.shared.body.species import Species
+from nodes.shared.geometry.camera import Camera
+from nodes.shared.run.settings import Level, Settings
+
+
+class Part(BaseModel):
+    """Keeps the keys that it does not name, so that a description passes through whole."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+
+class CameraDescription(Part):
+    """What a source delivers. A file adds its fingerprint, and a live camera its identity and features."""
+
+    name: str
+    width: int
+    height: int
+    bits: int = 16
+    fps: float | None = None  # that the source states
+    frames: int | None = None  # None if it is endless, or does not say
+
+
+class LandmarkModels(Part):
+    names: list[str]  # of the landmarks
+    mode: Literal["tracks", "evidence", "one"]  # on every track; completing outlines for pose; or following one animal
+    models: dict[str, dict[str, Any]]  # by camera: the model's folder, its digest, and its own description
+
+
+class Replay(Part):
+    """What the sources of a replay are to play."""
+
+    folder: str
+    level: Level  # the stages that made this level are not run again
+    overridden: list[str] = []  # settings whose recorded changes are left out
+    line_names: list[str] = []  # of lines that were drawn during the first run
+    with_late: bool = False
+    speed: float | None = None  # times real time; None for as fast as it can
+    from_s: float = 0.0
+    until_s: float | None = None
+    frames: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    settings: Settings
+    species: Species
+    fps: float
+    cameras: list[CameraDescription]
+    calibration: list[Camera]  # empty without one
+    live: bool = False
+    loops: int = 1  # times that the files are played
+    lag_frames: int = 0  # that a final row waits
+    prototypes: list[list[str]] | None = None  # the user's key shapes, as rows of 0 and 1
+    landmarks: LandmarkModels | None = None
+    prior: dict[str, Any] | None = None  # of the articulated fit, as in its file
+    replay: Replay | None = None
+    started_utc: str = ""
+    started_local: str = ""
+    time_zone: str | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> Self:
+        plain = {key: stored[key] for key in _PLAIN if key in stored}
+        return cls(
+            settings=Settings.model_validate(stored["rig"]),
+            species=Species.model_validate(stored["species"]),
+            cameras=[CameraDescription(**camera) for camera in stored["cameras"]],
+            calibration=[Camera.from_dict(camera) for camera in stored["calibration"]],
+            landmarks=LandmarkModels(**stored["landmarks"]) if stored.get("landmarks") else None,
+            replay=Replay(**stored["replay"]) if stored.get("replay") else None,
+            **plain,
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        stored = {key: getattr(self, key) for key in _PLAIN}
+        stored["cameras"] = [camera.model_dump() for camera in self.cameras]
+        stored["calibration"] = [camera.as_dict() for camera in self.calibration]
+        stored["landmarks"] = self.landmarks.model_dump() if self.landmarks else None
+        stored["species"] = self.species.model_dump(mode="json")
+        stored["rig"] = self.settings.model_dump(mode="json")
+        if self.replay:
+            stored["replay"] = self.replay.model_dump()
+        return stored
+
+    @property
+    def names(self) -> list[str]:
+        return [camera.name for camera in self.cameras]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, int]]:
+        """Height and width, by camera."""
+        return {camera.name: (camera.height, camera.width) for camera in self.cameras}
+
+    @property
+    def is_3d(self) -> bool:
+        return len(self.calibration) > 1
+
+    @property
+    def loop_frames(self) -> int | None:
+        """The length of each pass. Files of unequal length would otherwise slip against each other with every loop."""
+        counts = [camera.frames for camera in self.cameras if camera.frames]
+        return min(counts) if counts and self.loops > 1 else None
+
+
+_PLAIN = (  # the fields that are stored as they are
+    "started_utc",
+    "started_local",
+    "time_zone",
+    "versions",
+    "live",
+    "loops",
+    "fps",
+    "lag_frames",
+    "prototypes",
+    "prior",
+)

@@ -1,0 +1,1 @@
+"""What the 2D and 3D trackers share: filters, assignment, and the rows that they hand on."""

@@ -1,0 +1,1 @@
+"""Puts the cameras' views of one instant together."""

@@ -1,1 +1,0 @@
-"""From detections to tracks, in each picture and in 3D."""

@@ -1,0 +1,1 @@
+"""From detections to tracks in one camera's picture."""

@@ -1,0 +1,1 @@
+"""From synchronized views to tracks in the world."""

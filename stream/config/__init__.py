@@ -1,0 +1,1 @@
+"""Reads what users write: rig files, and text as people save it."""

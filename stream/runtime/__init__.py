@@ -1,0 +1,1 @@
+"""Runs a graph: its processes, their supervisor, and the publisher of results."""

@@ -1,0 +1,1 @@
+"""Messages as bytes, and the sockets that carry them between processes."""

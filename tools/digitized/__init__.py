@@ -1,0 +1,1 @@
+"""Works on tables of digitized points, without footage."""

@@ -1,0 +1,1 @@
+"""Describes, exports and reports on recordings."""

@@ -1,0 +1,148 @@
+"""`wingstream doctor`: runs the rig for a few seconds, and says what would go wrong tonight."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+
+from nodes.acquire.packing import BITS
+from nodes.record.results import free_bytes
+from nodes.shared.run.description import Run
+from stream.errors import InputError
+from stream.messages import Message, Status
+from stream.recording import layout
+from stream.recording.reader import Recording
+from stream.runtime.supervisor import Supervisor
+from tools.bench.baselines import plain_write_mb_s
+from tools.run.assemble import assemble
+from tools.run.commands import control_commands
+from tools.run.disk import ASSUMED_IN_VIEW, expected_rate
+from tools.shared.wording import duration
+
+RATE_TOLERANCE = 0.01
+LINK_SHARE, CPU_SHARE, DISK_MARGIN = (
+    0.9,
+    0.7,
+    1.5,
+)  # the most of a link or the CPU to use; the least disk speed to spare
+NIGHT_S = 2 * 3600
+OFF_CENTRE = 0.3  # of the picture: a principal point further off belongs to another size or pixel convention
+
+
+class Check(NamedTuple):
+    passed: bool
+    finding: str
+    remedy: str
+
+
+def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -> Iterator[Check]:
+    try:
+        scratch = tempfile.TemporaryDirectory(prefix="wingstream-doctor-", dir=disk)
+    except OSError as error:
+        raise InputError(f"{disk}: cannot record there ({error.strerror}); give another --out") from None
+    with scratch as name:
+        reports, busy = _trial(run, rig_folder, Path(name), seconds)
+        status = reports[-1]
+        recording = Recording(Path(name), warn=False)
+        stamps = {camera: list(recording.messages("stamps", camera=camera)) for camera in recording.cameras}
+        for camera in run["cameras"]:
+            yield _delivery(camera["name"], stamps[camera["name"]], reports, run["fps"])
+            yield from _link(camera, run["fps"])
+        yield from _skew(run, stamps)
+        yield from _calibration(Run.of(run))
+        yield Check(
+            busy < CPU_SHARE and not status["shed"],
+            f"CPU: {busy:.0%} in use{', and shedding work' * bool(status['shed'])}; animals will add to that",
+            "Close other programs, plug the laptop in, or lower the frame rate or the picture's size.",
+        )
+        faults = {
+            (e.kind, e.camera): e for e in recording.messages("events") if e.fault and e.kind not in ("dropped", "shed")
+        }
+        yield from (Check(False, event.text, event.remedy) for event in faults.values())
+        yield from _disk(run, Path(name))
+
+
+def _trial(run: dict[str, Any], rig_folder: Path, out: Path, seconds: float) -> tuple[list[dict[str, Any]], float]:
+    busy: list[float] = []
+    reports: list[dict[str, Any]] = []
+
+    def watch(message: Message) -> None:
+        if isinstance(message, Status) and message.data["state"] == "running":
+            reports.append(message.data)
+            busy.append(psutil.cpu_percent() / 100)
+            if message.data["elapsed_s"] > seconds:
+                supervisor.stop()
+
+    layout.create(out, run)
+    supervisor = Supervisor(assemble(run, out, rig_folder), watch, control_commands(run))
+    supervisor.run()
+    return reports, float(np.median(busy[len(busy) // 2 :] or [0]))
+
+
+def _delivery(name: str, stamps: list[Any], reports: list[dict[str, Any]], fps: float) -> Check:
+    """The rate is counted against the host's clock, as a stamp's time takes the stated rate on trust."""
+    counts = [own for report in reports if (own := report["nodes"].get(f"acquire:{name}", {})).get("frames")]
+    if len(stamps) < 4 or len({own["at_s"] for own in counts}) < 2:
+        return Check(False, f"{name}: sends no frames", "Check its trigger, and that its packets fit the link's MTU.")
+    first, last, lost = counts[len(counts) // 3], counts[-1], sum(stamp.dropped for stamp in stamps[1:])
+    span_s, broken = max(last["at_s"] - first["at_s"], 1e-3), last.get("incomplete", 0)
+    rate = (last["frames"] - first["frames"]) / span_s
+    return Check(
+        abs(rate - fps) < RATE_TOLERANCE * fps + 2 / span_s and not lost and not broken,
+        f"{name}: {rate:.1f} of {fps:g} frames a second, {lost} lost, {broken} incomplete",
+        "Give each camera its own link, or set GevSCPD." if lost or broken else "Shorten its exposure, or correct fps.",
+    )
+
+
+def _link(camera: dict[str, Any], fps: float) -> Iterator[Check]:
+    if features := camera.get("features"):
+        needed = camera["width"] * camera["height"] * BITS[features["PixelFormat"]] * fps / 1e6
+        speeds = (
+            features.get("GevLinkSpeed"),
+            *(features.get(f"DeviceLink{n}", 0) * 8e-6 for n in ("Speed", "ThroughputLimit")),
+        )
+        speed = min(filter(None, speeds), default=None)
+        yield Check(
+            speed is None or needed < LINK_SHARE * speed,
+            f"{camera['name']}: needs {needed:.0f} Mbit/s "
+            + (f"of its link's {speed:.0f}" if speed else "(link speed not stated)"),
+            "Use a faster link or a packed pixel format, or lower the frame rate.",
+        )
+
+
+def _skew(run: dict[str, Any], stamps: dict[str, list[Any]]) -> Iterator[Check]:
+    taken = [{stamp.frame: stamp.host_ns / 1e6 for stamp in own} for own in stamps.values()]
+    if len(taken) > 1 and (shared := set.intersection(*map(set, taken))):
+        skew_ms = float(np.median([np.ptp([own[frame] for own in taken]) for frame in shared]))
+        triggered = run["rig"]["sync"]["mode"] in ("hardware", "software")
+        yield Check(
+            skew_ms < (300 if triggered else 1400) / run["fps"],
+            f"Skew between cameras: {skew_ms:.2f} ms" + ", which 3D tracking allows for" * (not triggered),
+            "Check the trigger cable and TriggerSource, or use sync.mode: free.",
+        )
+
+
+def _calibration(run: Run) -> Iterator[Check]:
+    for name, camera in zip(run.names, run.calibration, strict=False):
+        centre = camera.projection[:2, :3] @ camera.projection[2, :3]
+        yield Check(
+            bool((np.abs(centre / (camera.width, camera.height) - 0.5) < OFF_CENTRE).all()),
+            f"{name}: calibrated centre at ({centre[0]:.0f}, {centre[1]:.0f}) in {camera.width} x {camera.height}",
+            "Use the picture size that the calibration was made at, or calibrate again.",
+        )
+
+
+def _disk(run: dict[str, Any], folder: Path) -> Iterator[Check]:
+    rate, free, level = expected_rate(run), free_bytes(folder), run["rig"]["record"]["level"]
+    yield Check(
+        free / rate > NIGHT_S,
+        f"Disk: {free / 1e9:.0f} GB free, which last {duration(free / rate)} of {level} with {ASSUMED_IN_VIEW} in view",
+        "Free some space, or record a lower level.",
+    )
+    if free > 1e9:
+        speed = plain_write_mb_s(folder)
+        finding = f"Disk: writes {speed:.0f} MB/s, and {rate / 1e6:.0f} are needed"
+        yield Check(speed > DISK_MARGIN * rate / 1e6, finding, "Use a faster disk, or record a lower level.")

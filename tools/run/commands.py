@@ -1,0 +1,55 @@
+"""What a running graph can be asked to do, each as the messages that do it."""
+
+from typing import Any
+
+from nodes.shared.run.settings import Settings
+from stream.config.rig import validate
+from stream.errors import InputError, suggestion
+from stream.messages import Capture, ChangeRequest, Event, Message, Watch
+from stream.runtime.supervisor import Commands
+from stream.transport.codec import Packet
+
+MAX_NOTE_CHARACTERS = 10_000
+CHANGEABLE = {"segment.seed_sigma": "Threshold", "segment.ignore": "Ignored regions", "count.lines": "Counting lines"}
+
+
+def control_commands(run: dict[str, Any]) -> Commands:
+    has_frames = run.get("replay", {}).get("level", "full") == "full"
+
+    def note(text: str) -> list[Message]:
+        if not isinstance(text, str) or not text.strip() or len(text) > MAX_NOTE_CHARACTERS:
+            raise InputError(f"a note needs some text, of at most {MAX_NOTE_CHARACTERS} characters")
+        return [Event(kind="note", text=text)]
+
+    def record(on: bool) -> list[Message]:
+        if not has_frames:
+            raise InputError("this replay has no full frames to record")
+        return [Capture(on=bool(on))]
+
+    def trigger(first: int, last: int) -> list[Message]:
+        frame = max(int(first), 1)
+        return [Capture(frame=frame, time_s=frame / run["fps"], on=True, last_frame=int(last))]
+
+    def watch(on: bool) -> list[Message]:
+        return [Watch(on=bool(on))]
+
+    def change(key: str, value: Any) -> list[Message]:
+        section, _, name = key.partition(".")
+        if key not in CHANGEABLE:
+            raise InputError(f"{key} cannot change during a run; {suggestion(key, CHANGEABLE)}")
+        if section == "segment" and not has_frames:
+            raise InputError("this replay has no full frames, which segmentation needs")
+        settings = validate(Settings, {**run["rig"], section: {**run["rig"][section], name: value}}, "change")
+        checked = settings.model_dump(mode="json")[section][name]
+        shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
+        return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]
+
+    def relay(wire: bytes) -> list[Message]:
+        return [Packet.from_wire(wire).message]
+
+    def clock(offset_ns: int, round_trip_ns: int) -> list[Message]:
+        text = f"the hub's clock is {offset_ns / 1e6:+.3f} ms from this one, give or take {round_trip_ns / 2e6:.3f}"
+        return [Event(kind="clock", text=text, data={"offset_ns": offset_ns, "round_trip_ns": round_trip_ns})]
+
+    commands: Commands = {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}
+    return commands | ({"relay": relay, "clock": clock} if run["rig"].get("hosts") else {})

@@ -1,0 +1,154 @@
+"""What a run shows in the terminal: a progress bar on files, a status table when live, and every event."""
+
+import contextlib
+import io
+import math
+import shlex
+from pathlib import Path
+from typing import Any, Self
+
+import segno
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from stream.errors import counted, plain
+from stream.messages import Event, Message, Status
+from tools.run.links import links
+from tools.shared.wording import duration
+
+LINE_EVERY_S = 5.0  # when the output is not a terminal
+STARTING = "Starting (the first start compiles the kernels, which takes a minute or two)"
+
+
+def cameras_of(status: dict[str, Any]) -> list[dict[str, Any]]:
+    nodes = status["nodes"]
+    return [
+        {**nodes.get(f"segment:{name}", {}), **nodes.get(f"record:{name}", {}), **figures}
+        for figures in nodes.values()
+        if (name := figures.get("camera")) and "dropped" in figures
+    ]
+
+
+def headline(status: dict[str, Any]) -> str:
+    nodes, parts = status["nodes"], [f"{status['state']} at frame {status['frame']}"]
+    parts.append(f"{sum(camera['dropped'] for camera in cameras_of(status))} dropped")
+    if "in_view" in nodes.get("track3d", {}):
+        parts.append(f"{nodes['track3d']['in_view']} in 3D")
+    if status["live"] and "positions" in (latency := nodes.get("publish", {}).get("latency_ms", {})):
+        parts.append(f"latency {latency['positions']:.1f} ms")
+    parts += [f"{name} net {net}" for node in nodes.values() for name, net in node.get("net", {}).items()]
+    if status["shed"]:
+        parts.append(f"leaving out {', '.join(status['shed'])}")
+    if left_s := nodes.get("record", {}).get("left_s"):
+        parts.append(f"disk lasts {duration(left_s)}")
+    return ", ".join(parts)
+
+
+def status_table(status: dict[str, Any]) -> RenderableType:
+    table = Table("camera", "frames", "fps", "dropped", "in view", "recording", box=None)
+    for camera in cameras_of(status):
+        rate = camera["frames"] / max(status["elapsed_s"], 1e-3)
+        dropped = Text(str(camera["dropped"]), "bold red" if camera["dropped"] else "")
+        table.add_row(
+            Text(camera["camera"]),
+            str(camera["frames"]),
+            f"{rate:.1f}",
+            dropped,
+            str(camera.get("in_view", "")),
+            camera.get("level", ""),
+        )
+    return Group(table, Text(headline(status)))
+
+
+def print_status(status: dict[str, Any]) -> None:
+    console, elapsed_s = Console(highlight=False, markup=False), max(status["elapsed_s"], 1e-3)
+    nodes = Table("node", "CPU", box=None)
+    for name, figures in status["nodes"].items():
+        nodes.add_row(name, f"{figures['cpu_s'] / elapsed_s:.0%}")
+    processes = Table("process", "pid", "state", box=None)
+    for name, process in status["processes"].items():
+        processes.add_row(name, str(process["pid"]), process["state"])
+    events = [plain(f"[{event['time_s']:.1f} s] {event['kind']}: {event['text']}") for event in status["events"]]
+    console.print(status_table(status), "", processes, "", nodes, *events, sep="\n")
+
+
+class Terminal:
+    def __init__(self, run: dict[str, Any], monitor: dict[str, Any] | None) -> None:
+        self._monitor = monitor  # until its address has been printed
+        self._run, self._console = run, Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
+        counts = [camera["frames"] for camera in run["cameras"]]
+        total = run["replay"]["frames"] if "replay" in run else None if None in counts else max(counts) * run["loops"]
+        self._progress = Progress(TextColumn("Frames"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+        self._task = self._progress.add_task("", total=total)
+        self._live = Live(Text(STARTING), console=self._console, auto_refresh=False, transient=True)
+        self._next_line_s = LINE_EVERY_S
+        self.unrecorded = 0
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._live.start()
+        else:
+            self.say(STARTING)
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        with contextlib.suppress(OSError):
+            self._live.stop()
+
+    def say(self, text: str, style: str = "") -> None:
+        with contextlib.suppress(OSError):  # A terminal that has gone must not take the run with it.
+            self._console.print(Text(plain(text), style))
+
+    def show(self, message: Message) -> None:
+        if isinstance(message, Event):
+            text = f"[{message.time_s:.1f} s] {message.text}" + (f". {message.remedy}" if message.remedy else "")
+            self.say(text, "bold red" if message.fault else "")
+            if message.kind == "unrecorded":
+                self.unrecorded = message.data["messages"]
+        elif isinstance(message, Status):
+            with contextlib.suppress(OSError):
+                self._show_status(message.data)
+
+    def conclude(self, status: dict[str, Any], out: Path, stopped: bool) -> None:
+        cameras = cameras_of(status)
+        frames, dropped = max((c["frames"] for c in cameras), default=0), sum(c["dropped"] for c in cameras)
+        if frames:
+            nets = [(name, net) for node in status["nodes"].values() for name, net in node.get("net", {}).items()]
+            if stopped and not status["live"]:
+                self.say("Stopped before the end of the input; the results cover only a part of it.", "bold red")
+            last = max(c["frame"] for c in cameras)
+            for short in (c for c in cameras if not status["live"] and not stopped and c["frame"] < last):
+                how = f"ended before the others, at frame {short['frame']}" if short["frames"] else "gave no frame"
+                self.say(f"{short['camera']} {how}.")
+            counts = "".join(f"Net count across {name}: {net}. " for name, net in nets)
+            speed = frames / self._run["fps"] / status["elapsed_s"]
+            self.say(
+                f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
+                f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"
+            )
+        else:
+            self.say("Stopped before the first frame.")
+
+    def _show_links(self, monitor: dict[str, Any], port: int) -> None:
+        addresses = links(monitor, port)
+        for address in addresses:
+            self.say(f"Monitor: {address}", "bold")
+        if monitor["token"]:
+            code = io.StringIO()
+            segno.make(addresses[0], micro=False).terminal(code, compact=True)
+            self._console.print(code.getvalue(), style="white on black")
+
+    def _show_status(self, status: dict[str, Any]) -> None:
+        if self._monitor and "monitor" in status["nodes"]:
+            monitor, self._monitor = self._monitor, None
+            self._show_links(monitor, status["nodes"]["monitor"]["port"])
+        self._progress.update(self._task, completed=max((c["frames"] for c in cameras_of(status)), default=0))
+        if self._console.is_terminal:
+            running = status_table(status) if status["live"] else self._progress
+            self._live.update(Text(STARTING) if status["state"] == "starting" else running, refresh=True)
+        elif status["elapsed_s"] >= self._next_line_s:
+            self._next_line_s = (math.floor(status["elapsed_s"] / LINE_EVERY_S) + 1) * LINE_EVERY_S
+            self.say(headline(status))
