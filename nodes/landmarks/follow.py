@@ -11,7 +11,7 @@ from nodes.landmarks import crops
 from nodes.landmarks.marker import Marker
 from nodes.landmarks.node import TELL_EVERY_S, landmarks_of
 from nodes.shared.run.description import Run
-from nodes.shared.tracking.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, farewell
+from nodes.shared.tracking.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, end_of_stream
 from stream.errors import counted
 from stream.messages import Array, Background, Detections, Event, Frame, Message, Paths2D
 from stream.node import Context, Device, Services
@@ -83,7 +83,7 @@ class Follow(Device):
     def finish(self) -> Iterator[Message]:
         while self._waiting:
             yield from self._settle()
-        yield farewell(self.context.camera, self._frame, self.context.run["fps"])
+        yield end_of_stream(self.context.camera, self._frame, self.context.run["fps"])
         yield from self._tell_left_out()
 
     def _stride(self, frame: Frame) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
 from nodes.shared.tracking.kalman import MANOEUVRE_S
-from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, farewell
+from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, end_of_stream
 from nodes.shared.tracking.table import by_track
 from nodes.track2d import tracker
 from stream.messages import Detections, Message, Paths2D, View
@@ -79,7 +79,7 @@ class Track2D(Node):
     def finish(self) -> Iterator[Message]:
         while self._waiting:
             yield self._settle(NOTHING_SEEN, self._published_frame)
-        yield farewell(self.context.camera, self._frame, self._fps)
+        yield end_of_stream(self.context.camera, self._frame, self._fps)
 
     def _settle(self, seen: np.ndarray[Any, Any], published_frame: int) -> Paths2D:
         frame, time_s = self._waiting.popleft()

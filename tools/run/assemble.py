@@ -87,7 +87,7 @@ def _stages_3d(live: bool, mode: str | None, views: dict[str, str]) -> list[Node
     return [
         *[NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftTracks", "landmarks", nice=IDLE)] * (mode == "tracks"),
         NodeSpec("synchronize", "nodes.sync.node.Synchronize", "tracking", settings=views),
-        *[NodeSpec("patience", "nodes.sync.node.Patience", "tracking", settings=views)] * live,
+        *[NodeSpec("patience", "nodes.sync.timeouts.CameraTimeouts", "tracking", settings=views)] * live,
         NodeSpec("track3d", "nodes.track3d.node.Track3D", "tracking"),
         NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "pose", nice=BACKGROUND),
         NodeSpec("pose", "nodes.pose.node.Pose", "pose", nice=BACKGROUND),

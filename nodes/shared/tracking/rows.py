@@ -32,6 +32,6 @@ SETTLED_3D = np.dtype(
 )
 
 
-def farewell(camera: str, last_frame: int, fps: float) -> Timeout:
+def end_of_stream(camera: str, last_frame: int, fps: float) -> Timeout:
     """Lets the other cameras go on. It is the tracker's to say, as a source's last frames may never reach it."""
     return Timeout(camera=camera, frame=last_frame + 1, time_s=(last_frame + 1) / fps, last_frame=FOR_EVER)
