@@ -10,10 +10,10 @@ from typing import Any
 import zmq
 
 from stream.errors import InputError
-from stream.hosts.keys import Key
-from stream.runtime.control import find_run, request, running_addresses
 from stream.topics import TOPICS, nearest_topic
 from stream.transport.codec import Packet
+from stream.transport.control import find_run, request, running_addresses
+from stream.transport.keys import Key
 
 FAREWELL = b"\0end"
 PATIENCE_MS = 3000  # of silence, after which the subscriber asks whether the run is still there

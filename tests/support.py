@@ -18,8 +18,8 @@ from nodes.track2d.node import Track2D
 from nodes.wingbeat.node import Wingbeat2D
 from stream import Context, Frame, Tracks2D
 from stream.recording.reader import Recording
-from stream.runtime.control import request
 from stream.topics import TOPIC_OF
+from stream.transport.control import request
 from tools.recordings.export.tables import export_tables
 
 ROOT = Path(__file__).parent.parent

@@ -10,8 +10,8 @@ from nodes.shared.run.description import Run
 from nodes.shared.totals import LineTotals
 from stream.errors import InputError
 from stream.node import Context, Device, Services
-from stream.runtime.control import request
 from stream.transport.codec import Packet
+from stream.transport.control import request
 
 SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
 DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d", "fits")

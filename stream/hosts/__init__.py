@@ -1,1 +1,1 @@
-"""A run that spans several computers: keys, the handshake, and the links to the hub."""
+"""A run that spans several computers: the handshake, and the links to the hub."""

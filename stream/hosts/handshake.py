@@ -9,11 +9,11 @@ from typing import Any
 import zmq
 
 from stream.errors import InputError
-from stream.hosts.keys import Key
-from stream.runtime.control import request
-from stream.runtime.graph import Peers
+from stream.graph import Peers
 from stream.topics import TOPICS
 from stream.transport.codec import MalformedError, pack, unpack
+from stream.transport.control import request
+from stream.transport.keys import Key
 
 VERSIONS = {topic.name: topic.version for topic in TOPICS.values()}
 ASK_MS, ASK_EVERY_S = 1000, 0.2

@@ -12,10 +12,10 @@ from typing import Any
 import zmq
 
 from stream.errors import InputError
-from stream.hosts.keys import Key
 from stream.messages import Event, Message, Status
 from stream.node import Context, Device, Services
 from stream.transport.codec import MalformedError, Packet, pack, unpack
+from stream.transport.keys import Key
 
 UPWARDS = (
     "views",

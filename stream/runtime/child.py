@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from stream.runtime.graph import Ports
+from stream.graph import Ports
 from stream.transport.codec import pack
 
 # The graph is the parallelism: a thread pool in each process would only fight for the same cores.

@@ -8,10 +8,10 @@ from typing import Any
 import zmq
 
 from stream.client import FAREWELL
-from stream.hosts.keys import Key
 from stream.node import Context, Device, Services
 from stream.topics import TOPICS
 from stream.transport.codec import Packet
+from stream.transport.keys import Key
 
 SUBSCRIBER_QUEUE = 2000  # messages; beyond that a slow subscriber misses some, and is told
 POSE_SLACK_S = 0.6  # Poses queue for seconds without loss, so they may fall further behind than frames.

@@ -13,9 +13,9 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from stream.errors import InputError
+from stream.graph import Ports
 from stream.messages import Message
 from stream.node import Device, Node
-from stream.runtime.graph import Ports
 from stream.topics import TOPIC_OF
 from stream.transport.codec import Packet
 from stream.transport.edges import Outbox

@@ -12,13 +12,13 @@ import psutil
 import zmq
 
 from stream.errors import InputError, RunError
+from stream.graph import Edge, Graph, Peers, Ports, find_edges
 from stream.messages import Event, Message, Shed, Status
 from stream.runtime.child import Child
-from stream.runtime.control import ControlServer
 from stream.runtime.governor import Governor
-from stream.runtime.graph import Edge, Graph, Peers, Ports, find_edges
 from stream.runtime.healing import BACK_OFF_S, Healing
 from stream.transport.codec import Packet, pack, unpack
+from stream.transport.control import ControlServer
 from stream.transport.edges import free_address
 
 STATUS_S = 0.4

@@ -20,9 +20,9 @@ from typing import Any
 import zmq
 
 from stream.errors import InputError, counted
+from stream.graph import Edge, NodeSpec, Ports
 from stream.messages import Event
 from stream.node import Context, Device, Gate, Node, Services
-from stream.runtime.graph import Edge, NodeSpec, Ports
 from stream.runtime.router import Router
 from stream.topics import find_topic
 from stream.transport.codec import MalformedError, Packet, pack, unpack

@@ -1,1 +1,1 @@
-"""Messages as bytes, and the sockets that carry them between processes."""
+"""Messages as bytes, the sockets that carry them between processes, and the keys that close those sockets."""

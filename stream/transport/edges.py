@@ -9,7 +9,7 @@ from collections.abc import Callable
 import msgpack
 import zmq
 
-from stream.runtime.graph import Edge
+from stream.graph import Edge
 from stream.topics import Topic
 from stream.transport.codec import Packet
 

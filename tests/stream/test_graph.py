@@ -12,8 +12,8 @@ import yaml
 import zmq
 
 import stream
+from stream.graph import NodeSpec
 from stream.runtime.child import Child
-from stream.runtime.graph import NodeSpec
 from stream.runtime.router import Router
 from stream.runtime.worker import make_node
 from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream

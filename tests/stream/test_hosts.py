@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from stream.hosts.keys import Key
+from stream.transport.keys import Key
 from tests.support import COMMAND, PATIENCE_S, exported, quickly, rows, summary, table_bytes, wait_for, wingstream
 
 HOSTS = {"hub": {"address": "10.77.0.1"}, **{f"h{n}": {"cameras": [f"cam{n}"]} for n in (1, 2, 3)}}
 LISTENER = """
 import zmq, stream, stream.transport.codec
 from pathlib import Path
-from stream.hosts.keys import Key
+from stream.transport.keys import Key
 for key in (None, Path("strangers/stranger.key")):
     for kind, port in ((zmq.SUB, 8701), (zmq.REQ, 8700), (zmq.DEALER, 8702)):
         socket = zmq.Context.instance().socket(kind)

@@ -1,9 +1,9 @@
 import zmq
 
 from stream import Event, Stamp
+from stream.graph import Edge
 from stream.messages import Custom
 from stream.runtime.governor import Governor
-from stream.runtime.graph import Edge
 from stream.transport.codec import Packet
 from stream.transport.edges import Inbox, Outbox, free_address
 from tests.support import wait_for

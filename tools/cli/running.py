@@ -140,7 +140,7 @@ def replay(
 @app.command()
 def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
     """Show the graph that is running on this machine."""
-    from stream.runtime.control import request
+    from stream.transport.control import request
     from tools.run.terminal import print_status
 
     state = request(to, "status", key)
@@ -150,7 +150,7 @@ def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
 @app.command(context_settings={"ignore_unknown_options": True})  # A note may begin with a minus.
 def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None, key: KeyFile = None) -> None:
     """Add a note to the running recording."""
-    from stream.runtime.control import request
+    from stream.transport.control import request
 
     print(f"Noted at frame {request(to, 'note', key, text=' '.join(text))['frame']}.")
 
@@ -160,7 +160,7 @@ def switch_recording(
     switch: Annotated[Switch, Argument(metavar="start|stop")], to: To = None, key: KeyFile = None
 ) -> None:
     """Start or stop recording full frames."""
-    from stream.runtime.control import request
+    from stream.transport.control import request
 
     print(f"Full frames {switch.value} at frame {request(to, 'record', key, on=switch is Switch.start)['frame']}.")
 
@@ -171,7 +171,7 @@ def keys(
     names: Annotated[list[str], Argument(metavar="NAME...", help="The hub first, then other hosts and users.")],
 ) -> None:
     """Make the keys for a rig of several hosts."""
-    from stream.hosts.keys import make_keys
+    from stream.transport.keys import make_keys
 
     if odd := [name for name in names if not name.replace("-", "_").isidentifier()]:
         raise InputError(f"'{odd[0]}' cannot name a key; use letters, digits and dashes, starting with a letter")

@@ -6,7 +6,7 @@ from pathlib import Path
 from stream.errors import InputError
 from stream.recording.reader import Recording
 from stream.recording.segment import NO_INDEX
-from stream.runtime.control import request, running_addresses
+from stream.transport.control import request, running_addresses
 
 
 class Growing(Recording):

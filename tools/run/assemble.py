@@ -8,7 +8,7 @@ from typing import Any
 from nodes.shared.run.settings import Settings
 from stream.config.rig import CameraSpec
 from stream.errors import InputError, suggestion
-from stream.runtime.graph import Graph, NodeSpec
+from stream.graph import Graph, NodeSpec
 
 BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
 IDLE = 10  # and of what nothing else waits for

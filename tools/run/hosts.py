@@ -10,9 +10,9 @@ from typing import Any
 from nodes.shared.body.species import Species
 from nodes.shared.run.settings import Settings
 from stream.errors import InputError, suggestion
+from stream.graph import Graph, NodeSpec
 from stream.hosts.handshake import Hub, Member
-from stream.hosts.keys import Key
-from stream.runtime.graph import Graph, NodeSpec
+from stream.transport.keys import Key
 from tools.run.models import describe_models
 from tools.run.plan import describe_cameras, describe_run
 

@@ -12,8 +12,8 @@ import psutil
 import zmq
 
 from stream.errors import InputError
-from stream.hosts.keys import Key
 from stream.transport.codec import MalformedError, pack, unpack
+from stream.transport.keys import Key
 
 REPLY_TIMEOUT_S = 5.0
 MAX_REQUEST_BYTES = 1 << 20
