@@ -17,7 +17,7 @@ from stream.recording.reader import Recording
 from tests.support import ROOT, exported, refusal, rows, summary, wait_for, wingstream
 from tools.recordings.report.page import Page
 from tools.recordings.summary import summarize
-from tools.run.plan import Request, resolve_settings
+from tools.run.request import Request, resolve_settings
 from tools.shared.sheets import text_cell
 
 

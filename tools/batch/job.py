@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from nodes.shared.run.description import Run
 from stream.errors import InputError, RunError
 from stream.recording import layout
 from stream.recording.reader import Recording, is_recording
@@ -19,15 +20,16 @@ from tools.recordings.export.tables import export_tables
 from tools.recordings.report.gather import gather
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
-from tools.run.plan import Request, describe_run, resolve_settings
-from tools.run.replay import plan_replay
+from tools.run.describe import describe_run
+from tools.run.replay import ReplayRequest, plan_replay
+from tools.run.request import Request, resolve_settings
 
 RECEIPT = "batch.json"
 PARTIAL = ".partial-"
 PASSING = ("started_utc", "started_local", "time_zone", "versions", "replay")
 
 
-def _plan(source: Path, options: Request) -> dict[str, Any]:
+def _plan(source: Path, options: Request) -> Run:
     if is_recording(source):
         if options.fps:
             raise InputError(f"{source}: a recording's frame rate is fixed; give it in a batch without --fps")
@@ -35,7 +37,10 @@ def _plan(source: Path, options: Request) -> dict[str, Any]:
         named |= {"calibration.pixels": options.pixels, "calibration.lens": options.lens}
         named |= {f"meta.{key}": value for key, _, value in (pair.partition("=") for pair in options.meta)}
         changes = [f"{key}={json.dumps(str(value))}" for key, value in named.items() if value] + options.assignments
-        return plan_replay(Recording(source, warn=False), None, 0.0, None, changes, options.lines, options.landmarks)
+        return plan_replay(
+            Recording(source, warn=False),
+            ReplayRequest(assignments=changes, lines=options.lines, landmarks=options.landmarks),
+        )
     settings = resolve_settings(dataclasses.replace(options, sources=[source]))
     if any(spec.genicam or (spec.simulated and not settings.scene.seconds) for spec in settings.cameras):
         raise InputError(f"{source}: has live cameras, which never end; a batch takes rigs of files")
@@ -62,11 +67,11 @@ def run_job(source: Path, folder: Path, options: Request) -> dict[str, Any]:
     """The input's row of the season's table. The graph's processes end with this worker, even if it is killed."""
     try:
         run, before = _plan(source, options), read_receipt(folder)
-        if before.get("fingerprint") == (fingerprint := _fingerprint(source, run)):
+        if before.get("fingerprint") == (fingerprint := _fingerprint(source, run.as_dict())):
             return before["row"] | {"status": "kept"}
         partial = Path(tempfile.mkdtemp(prefix=f"{PARTIAL}{folder.name}-", dir=folder.parent))
         try:
-            layout.create(partial, run)
+            layout.create(partial, run.as_dict())
             Supervisor(assemble(run, partial, source.parent), commands=control_commands(run)).run()
             row = _row(partial)
             (partial / RECEIPT).write_text(

@@ -16,7 +16,7 @@ from stream.config.text import read_yaml
 from stream.errors import InputError, RunError, plain
 from stream.recording.reader import Recording, is_recording
 from tools.batch.job import PARTIAL, read_receipt, run_job
-from tools.run.plan import Request, is_rig_file
+from tools.run.request import Request, is_rig_file
 from tools.shared.sheets import text_cell, write_whole
 from tools.shared.wording import progress
 

@@ -1,7 +1,6 @@
 """What the same frames cost with the plainest tools, on one core."""
 
 import itertools
-import os
 import time
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from nodes.acquire.footage import open_footage
 from stream.messages import Array
 
 FRAMES = 60
-WRITE_BYTES = 512 << 20
 
 
 def eight_bits(frames: list[Array]) -> list[Array]:
@@ -35,16 +33,3 @@ def frame_costs_ms(stack: Path) -> dict[str, float]:
     for frame in small:
         cv2.connectedComponentsWithStats(subtractor.apply(frame))
     return {"copy": 1000 * copy_s / len(frames), "mog2_components": 1000 * (time.thread_time() - began) / len(frames)}
-
-
-def plain_write_mb_s(folder: Path) -> float:
-    block, path = np.random.default_rng(0).bytes(4 << 20), folder / "plain"
-    began = time.perf_counter()
-    with path.open("wb") as file:
-        for _ in range(WRITE_BYTES // len(block)):
-            file.write(block)
-        file.flush()
-        os.fsync(file.fileno())
-    elapsed_s = time.perf_counter() - began
-    path.unlink()
-    return WRITE_BYTES / 1e6 / elapsed_s

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nodes.shared.run.description import Run
 from stream.messages import Message, Status
 from stream.recording import layout
 from stream.recording.reader import Recording
@@ -21,7 +22,8 @@ from tools.recordings.export.tables import export_tables
 from tools.recordings.summary import summarize
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
-from tools.run.plan import Request, describe_run, resolve_settings
+from tools.run.describe import describe_run
+from tools.run.request import Request, resolve_settings
 
 
 class Watch:
@@ -51,7 +53,7 @@ def measure(
     """Loops the scene for `seconds` of stream time, or plays it once and scores it. 0 viewers is an idle monitor."""
     settings, out = resolve_settings(Request([rig], record=level)), rig.parent / "recording"
     run = describe_run(settings, live, math.ceil(seconds / (settings.scene.seconds or 1)) if seconds else 1)
-    layout.create(out, run)
+    layout.create(out, run.as_dict())
     watch, monitor = Watch(viewers), None if viewers is None else {"host": "127.0.0.1", "port": 0, "token": ""}
     try:
         status = Supervisor(assemble(run, out, monitor=monitor), watch, control_commands(run)).run()
@@ -72,7 +74,7 @@ def _thirds(values: list[float], summed: Any) -> dict[str, float]:
     return {name: float(summed(part)) if len(part) else 0.0 for name, part in parts}
 
 
-def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
+def _figures(run: Run, status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
     summary = summarize(recording)
     sets = summary["frames"]
     stages: dict[str, float] = defaultdict(float)
@@ -80,13 +82,13 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
         stages[name.partition(":")[0]] += 1000 * node["cpu_s"] / sets
     total_ms = 1000 * sum(process["cpu_s"] for process in status["processes"].values()) / sets
     stages["transport and writing"] = total_ms - sum(stages.values())
-    raw_bytes = sets * sum(c["width"] * c["height"] * c["bits"] // 8 for c in run["cameras"])
+    raw_bytes = sets * run.frame_bytes
     recorded_bytes = sum(path.stat().st_size for path in recording.folder.glob("*/*.mcap"))
-    last = deque(recording.messages("stamps", from_s=sets / run["fps"] - 1), maxlen=1)[0]
+    last = deque(recording.messages("stamps", from_s=sets / run.fps - 1), maxlen=1)[0]
     return {
         "frames": sets,
         "tracks": summary["tracks3d"],
-        "times_real_time": sets / run["fps"] / status["elapsed_s"],
+        "times_real_time": sets / run.fps / status["elapsed_s"],
         "start_s": watch.start_s,
         "cpu_ms": total_ms,
         "stage_cpu_ms": dict(stages),
@@ -97,7 +99,7 @@ def _figures(run: dict[str, Any], status: dict[str, Any], watch: Watch, recordin
         "memory_mb": _thirds(watch.memory_mb, np.max),
         "open_files": _thirds(watch.open_files, np.max),
         "median_latency_ms": _thirds(watch.latency_ms, np.median),
-        "time_error_s": abs(float(Fraction(last.time_s) - last.frame / Fraction(run["fps"]))),
+        "time_error_s": abs(float(Fraction(last.time_s) - last.frame / Fraction(run.fps))),
         "raw_mb_s": raw_bytes / 1e6 / status["elapsed_s"],
         "written_mb_s": recorded_bytes / 1e6 / status["elapsed_s"],
         "smaller_than_raw": raw_bytes / recorded_bytes,

@@ -9,9 +9,10 @@ from typing import Any
 
 from nodes.shared.run.settings import Settings
 from stream.errors import InputError
-from tools.bench.baselines import frame_costs_ms, plain_write_mb_s
+from tools.bench.baselines import frame_costs_ms
 from tools.bench.measure import measure
 from tools.rig.simulate import simulate
+from tools.run.disk import plain_write_mb_s
 
 MAX_RENDERED_S = 2.0
 VIEWING_S = 20.0

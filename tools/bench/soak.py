@@ -17,7 +17,8 @@ from tools.bench.measure import measure
 from tools.bench.session import announce, prepare
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
-from tools.run.plan import Request, describe_run, resolve_settings
+from tools.run.describe import describe_run
+from tools.run.request import Request, resolve_settings
 
 NIGHT_HOURS_A_MINUTE = 0.4  # so that a soak of 20 minutes has a night of 8 hours
 SMALL = {"width": 512, "height": 96, "in_view": 2, "seconds": 60}  # wide enough for a bat to leave a track
@@ -59,7 +60,7 @@ class Saboteur:
 
 def recoveries(rig: Path) -> dict[str, float]:
     run, saboteur = describe_run(resolve_settings(Request([rig])), True, 1_000_000), Saboteur()
-    layout.create(out := rig.parent / "sabotaged", run)
+    layout.create(out := rig.parent / "sabotaged", run.as_dict())
     monitor = {"host": "127.0.0.1", "port": 0, "token": ""}
     saboteur.supervisor = Supervisor(assemble(run, out, monitor=monitor), saboteur, control_commands(run))
     saboteur.supervisor.run()

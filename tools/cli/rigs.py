@@ -63,7 +63,8 @@ def doctor(
 ) -> None:
     """Try a rig before dusk: cameras, links, calibration, CPU and disk."""
     from tools.rig.doctor import examine
-    from tools.run.plan import Request, describe_run, resolve_settings
+    from tools.run.describe import describe_run
+    from tools.run.request import Request, resolve_settings
 
     if not rig.exists():
         raise InputError(f"{rig}: no such file; give a rig file, or write one with 'wingstream init'")

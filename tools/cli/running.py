@@ -82,8 +82,9 @@ def run(
 ) -> None:
     """Track animals from cameras or files."""
     from stream.recording.layout import check_free
+    from tools.run.describe import describe_run
     from tools.run.launch import launch
-    from tools.run.plan import Request, describe_run, resolve_settings
+    from tools.run.request import Request, resolve_settings
 
     request = Request(
         sources,
@@ -106,7 +107,7 @@ def run(
     share = Share(settings, host)
     if out and share.is_hub:
         check_free(out)
-    with share.meet(realtime, loop, warn) as (described, peers):
+    with share.handshake(realtime, loop, warn) as (described, peers):
         launch(described, out, sources[0].parent, monitor, share, peers)
 
 
@@ -125,16 +126,22 @@ def replay(
 ) -> None:
     """Run a recording through the graph again."""
     from tools.run.launch import launch, new_folder
-    from tools.run.replay import plan_replay
+    from tools.run.replay import ReplayRequest, plan_replay
 
-    recording, out = opened(folder), out or new_folder()
+    recording = opened(folder)
+    out = out or new_folder()
     if folder.resolve() in out.resolve().parents:
         raise InputError(f"{out} lies inside {folder}, which a replay never changes; give an --out elsewhere")
-    launch(
-        plan_replay(recording, speed, from_s, until_s, assignments or [], lines or [], models or [], with_late),
-        out,
-        monitor_at=monitor,
+    request = ReplayRequest(
+        speed=speed,
+        from_s=from_s,
+        until_s=until_s,
+        assignments=assignments or [],
+        lines=lines or [],
+        landmarks=models or [],
+        with_late=with_late,
     )
+    launch(plan_replay(recording, request), out, monitor_at=monitor)
 
 
 @app.command()
@@ -196,7 +203,7 @@ def batch(
 ) -> None:
     """Run a season's inputs on a Dask cluster, each through the same graph."""
     from tools.batch.season import run_season
-    from tools.run.plan import Request
+    from tools.run.request import Request
 
     options = Request(
         [], fps, species, calibration, pixels, lens, record, assignments or [], meta or [], lines or [], models or []

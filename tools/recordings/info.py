@@ -6,12 +6,13 @@ from typing import Any
 import yaml
 
 from nodes.acquire.footage import CutShortError, open_footage
+from nodes.shared.run.description import Run
 from stream.errors import plain
 from stream.recording.layout import FORMAT_VERSION
 from stream.recording.reader import Recording, is_recording
 from tools.recordings.growing import Growing, as_it_is
 from tools.recordings.summary import summarize
-from tools.run.replay import level_changes
+from tools.run.replay import recorded_spans
 from tools.shared.wording import duration
 
 
@@ -60,7 +61,7 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "height": run["cameras"][0]["height"],
         "cameras": cameras,
         "bytes": sizes,
-        "levels": [{"from_s": time_s, "level": level} for time_s, level in level_changes(recording)],
+        "levels": [{"from_s": span.from_s, "level": span.level} for span in recorded_spans(recording, Run.of(run))],
     }
 
 

@@ -16,10 +16,9 @@ from stream.messages import Message, Status
 from stream.recording import layout
 from stream.recording.reader import Recording
 from stream.runtime.supervisor import Supervisor
-from tools.bench.baselines import plain_write_mb_s
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
-from tools.run.disk import ASSUMED_IN_VIEW, expected_rate
+from tools.run.disk import ASSUMED_IN_VIEW, expected_rate, plain_write_mb_s
 from tools.shared.wording import duration
 
 RATE_TOLERANCE = 0.01
@@ -38,7 +37,7 @@ class Check(NamedTuple):
     remedy: str
 
 
-def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -> Iterator[Check]:
+def examine(run: Run, rig_folder: Path, disk: Path, seconds: float) -> Iterator[Check]:
     try:
         scratch = tempfile.TemporaryDirectory(prefix="wingstream-doctor-", dir=disk)
     except OSError as error:
@@ -48,11 +47,11 @@ def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -
         status = reports[-1]
         recording = Recording(Path(name), warn=False)
         stamps = {camera: list(recording.messages("stamps", camera=camera)) for camera in recording.cameras}
-        for camera in run["cameras"]:
-            yield _delivery(camera["name"], stamps[camera["name"]], reports, run["fps"])
-            yield from _link(camera, run["fps"])
+        for camera in run.cameras:
+            yield _delivery(camera.name, stamps[camera.name], reports, run.fps)
+            yield from _link(camera.model_dump(), run.fps)
         yield from _skew(run, stamps)
-        yield from _calibration(Run.of(run))
+        yield from _calibration(run)
         yield Check(
             busy < CPU_SHARE and not status["shed"],
             f"CPU: {busy:.0%} in use{', and shedding work' * bool(status['shed'])}; animals will add to that",
@@ -65,7 +64,7 @@ def examine(run: dict[str, Any], rig_folder: Path, disk: Path, seconds: float) -
         yield from _disk(run, Path(name))
 
 
-def _trial(run: dict[str, Any], rig_folder: Path, out: Path, seconds: float) -> tuple[list[dict[str, Any]], float]:
+def _trial(run: Run, rig_folder: Path, out: Path, seconds: float) -> tuple[list[dict[str, Any]], float]:
     busy: list[float] = []
     reports: list[dict[str, Any]] = []
 
@@ -76,7 +75,7 @@ def _trial(run: dict[str, Any], rig_folder: Path, out: Path, seconds: float) -> 
             if message.data["elapsed_s"] > seconds:
                 supervisor.stop()
 
-    layout.create(out, run)
+    layout.create(out, run.as_dict())
     supervisor = Supervisor(assemble(run, out, rig_folder), watch, control_commands(run))
     supervisor.run()
     return reports, float(np.median(busy[len(busy) // 2 :] or [0]))
@@ -113,13 +112,13 @@ def _link(camera: dict[str, Any], fps: float) -> Iterator[Check]:
         )
 
 
-def _skew(run: dict[str, Any], stamps: dict[str, list[Any]]) -> Iterator[Check]:
+def _skew(run: Run, stamps: dict[str, list[Any]]) -> Iterator[Check]:
     taken = [{stamp.frame: stamp.host_ns / 1e6 for stamp in own} for own in stamps.values()]
     if len(taken) > 1 and (shared := set.intersection(*map(set, taken))):
         skew_ms = float(np.median([np.ptp([own[frame] for own in taken]) for frame in shared]))
-        triggered = run["rig"]["sync"]["mode"] in ("hardware", "software")
+        triggered = run.settings.sync.mode in ("hardware", "software")
         yield Check(
-            skew_ms < (300 if triggered else 1400) / run["fps"],
+            skew_ms < (300 if triggered else 1400) / run.fps,
             f"Skew between cameras: {skew_ms:.2f} ms" + ", which 3D tracking allows for" * (not triggered),
             "Check the trigger cable and TriggerSource, or use sync.mode: free.",
         )
@@ -135,8 +134,8 @@ def _calibration(run: Run) -> Iterator[Check]:
         )
 
 
-def _disk(run: dict[str, Any], folder: Path) -> Iterator[Check]:
-    rate, free, level = expected_rate(run), free_bytes(folder), run["rig"]["record"]["level"]
+def _disk(run: Run, folder: Path) -> Iterator[Check]:
+    rate, free, level = expected_rate(run), free_bytes(folder), run.settings.record.level
     yield Check(
         free / rate > NIGHT_S,
         f"Disk: {free / 1e9:.0f} GB free, which last {duration(free / rate)} of {level} with {ASSUMED_IN_VIEW} in view",

@@ -23,7 +23,8 @@ from nodes.shared.simulate.truth import COLUMNS_2D, COLUMNS_3D, landmark_columns
 from stream.config.rig import MAX_CAMERAS, CalibrationSpec, Rig
 from stream.errors import InputError
 from stream.messages import Array
-from tools.run.plan import Request, describe_run, resolve_settings
+from tools.run.describe import describe_run
+from tools.run.request import Request, resolve_settings
 from tools.shared.sheets import write_whole
 from tools.shared.wording import progress
 from tools.train.labels import table_lines
@@ -45,7 +46,7 @@ def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[
 
 def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
     """Returns the rig file that runs the scene."""
-    run = Run.of(describe_run(settings, live=False))
+    run = describe_run(settings, live=False)
     names = [*(f"{name}.tif" for name in run.names), *WRITTEN, *("labels.csv", "labeled-data") * bool(labels)]
     if taken := [name for name in names if (out / name).exists()]:
         raise InputError(f"{out} already holds {taken[0]}, which is never overwritten; give another --out")

@@ -1,115 +1,212 @@
-"""Lays out the graph of a run: which nodes there are, and which share a process."""
+"""Lays out the graph of a run: which nodes there are, and which share a process.
+
+To add a stage, give it a row in `STAGES`, and a line in the function of each mode that runs it.
+"""
 
 import dataclasses
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from nodes.shared.run.description import Run
 from nodes.shared.run.settings import Settings
 from stream.config.rig import CameraSpec
 from stream.errors import InputError, suggestion
 from stream.graph import Graph, NodeSpec
 
-BACKGROUND = 5  # the niceness of what is not on the way from a frame to a position
-IDLE = 10  # and of what nothing else waits for
+# Priorities, as a process's niceness.
+URGENT = 0  # on the way from a frame to a position
+BACKGROUND = 5  # off that way
+IDLE = 10  # Nothing else waits for it.
+
+EACH = True  # There is a node for each camera, named NAME:CAMERA.
+ONCE = False
 
 
-def assemble(
-    run: dict[str, Any], out: Path, rig_folder: Path | None = None, monitor: dict[str, Any] | None = None
-) -> Graph:
+class Stage(NamedTuple):
+    name: str  # of the node, as `wingstream status` and the `processes` setting know it
+    path: str  # module.Class
+    process: str  # "camera" stands for each camera's own
+    nice: int
+    per_camera: bool
+
+
+# fmt: off
+STAGES = {
+    # stage                 node           class                                     process      priority    cameras
+    "camera":         Stage("acquire",     "nodes.acquire.live.CameraSource",        "camera",    URGENT,     EACH),
+    "file":           Stage("acquire",     "nodes.acquire.playback.FileSource",      "camera",    URGENT,     EACH),
+    "simulator":      Stage("acquire",     "nodes.acquire.playback.SimulatedSource", "camera",    URGENT,     EACH),
+    "replay":         Stage("acquire",     "nodes.acquire.replay.ReplaySource",      "camera",    URGENT,     EACH),
+    "segment":        Stage("segment",     "nodes.segment.node.Segment",             "camera",    URGENT,     EACH),
+    "evidence":       Stage("landmarks",   "nodes.landmarks.node.Evidence",          "camera",    URGENT,     EACH),
+    "follow one":     Stage("landmarks",   "nodes.landmarks.follow.Follow",          "camera",    URGENT,     EACH),
+    "track 2D":       Stage("track2d",     "nodes.track2d.node.Track2D",             "camera",    URGENT,     EACH),
+    "wingbeat 2D":    Stage("wingbeat2d",  "nodes.wingbeat.node.Wingbeat2D",         "camera",    URGENT,     EACH),
+    "key shapes":     Stage("wingbeat2d",  "nodes.wingbeat.shapes.KeyShapes",        "camera",    URGENT,     EACH),
+    "record pixels":  Stage("record",      "nodes.record.pixels.PixelRecorder",      "camera",    URGENT,     EACH),
+    "preview":        Stage("preview",     "nodes.monitor.preview.Previewer",        "camera",    URGENT,     EACH),
+    "count lines":    Stage("count",       "nodes.count.node.CountLines",            "camera",    URGENT,     EACH),
+
+    "replay 3D":      Stage("acquire",     "nodes.acquire.replay.ResultsSource",     "tracking",  URGENT,     ONCE),
+    "lift one":       Stage("landmarks3d", "nodes.landmarks.node3d.LiftOne",         "tracking",  URGENT,     ONCE),
+    "synchronize":    Stage("synchronize", "nodes.sync.node.Synchronize",            "tracking",  URGENT,     ONCE),
+    "time-outs":      Stage("patience",    "nodes.sync.timeouts.CameraTimeouts",     "tracking",  URGENT,     ONCE),
+    "track 3D":       Stage("track3d",     "nodes.track3d.node.Track3D",             "tracking",  URGENT,     ONCE),
+
+    "wingbeat 3D":    Stage("wingbeat3d",  "nodes.wingbeat.node.Wingbeat3D",         "pose",      BACKGROUND, ONCE),
+    "pose":           Stage("pose",        "nodes.pose.node.Pose",                   "pose",      BACKGROUND, ONCE),
+    "count planes":   Stage("count",       "nodes.count.node.CountPlanes",           "pose",      BACKGROUND, ONCE),
+
+    "landmarks":      Stage("landmarks",   "nodes.landmarks.node.Landmarks",         "landmarks", IDLE,       EACH),
+    "lift tracks":    Stage("landmarks3d", "nodes.landmarks.node3d.LiftTracks",      "landmarks", IDLE,       ONCE),
+    "fit":            Stage("fit",         "nodes.fit.node.FitTracks",               "fit",       IDLE,       ONCE),
+    "monitor":        Stage("monitor",     "nodes.monitor.node.Monitor",             "monitor",   IDLE,       ONCE),
+
+    "publish":        Stage("publish",     "stream.runtime.publisher.Publisher",     "output",    URGENT,     ONCE),
+    "record results": Stage("record",      "nodes.record.results.ResultsRecorder",   "output",    URGENT,     ONCE),
+}
+# fmt: on
+
+
+def _node(key: str, camera: str = "", settings: dict[str, Any] | None = None) -> NodeSpec:
+    stage = STAGES[key]
+    name = f"{stage.name}:{camera}" if stage.per_camera else stage.name
+    process = f"camera:{camera}" if stage.process == "camera" else stage.process
+    return NodeSpec(name, stage.path, process, camera, settings or {}, stage.nice)
+
+
+def assemble(run: Run, out: Path, rig_folder: Path | None = None, monitor: dict[str, Any] | None = None) -> Graph:
     """A replay's level says which stages are left to run. Users' nodes are sought in `rig_folder`, and here."""
-    replay = run.get("replay")
-    settings, level = Settings.model_validate(run["rig"]), replay["level"] if replay else "full"
-    folder, mode = (
-        {"folder": str(out.absolute())},
-        (run.get("landmarks") or {}).get("mode") if level != "results" else None,
-    )
-    nodes, by_shapes = [], settings.wingbeat.method == "shapes"
-    for spec in settings.cameras:
-        stages = {"acquire": ("acquire.replay.ReplaySource", replay) if replay else (_source(spec), {})}
-        if level != "results":
-            stages |= _stages_2d(level, mode, by_shapes) | {"record": ("record.pixels.PixelRecorder", folder)}
-            stages |= {"preview": ("monitor.preview.Previewer", {})} if monitor else {}
-        stages["count"] = "count.node.CountLines", {}
-        for stage, (path, own) in stages.items():
-            nodes.append(NodeSpec(f"{stage}:{spec.name}", f"nodes.{path}", f"camera:{spec.name}", spec.name, own))
-    for name in (spec.name for spec in settings.cameras if mode == "tracks"):
-        nodes.append(NodeSpec(f"landmarks:{name}", "nodes.landmarks.node.Landmarks", "landmarks", name, nice=IDLE))
-    if len(run["calibration"]) > 1 and replay and level == "results":
-        nodes.append(NodeSpec("acquire", "nodes.acquire.replay.ResultsSource", "tracking", settings=replay))
-    elif len(run["calibration"]) > 1:
-        nodes += _stages_3d(run["live"], mode, {"input": "keyed"} if by_shapes else {})
-    fitting = [NodeSpec("fit", "nodes.fit.node.FitTracks", "fit", nice=IDLE)] * bool(mode and settings.fit.enabled)
-    if settings.count.planes:
-        nodes.append(NodeSpec("count", "nodes.count.node.CountPlanes", nodes[-1].process, nice=nodes[-1].nice))
-    nodes += fitting
+    recorder = {"folder": str(out.absolute())}
+    if run.replay and run.replay.level == "results":
+        nodes = list(_count_again(run, run.replay.model_dump()))
+    elif run.landmark_mode == "one":
+        nodes = list(_follow_one_animal(run, recorder, monitored=bool(monitor)))
+    else:
+        nodes = list(_track_animals(run, recorder, monitored=bool(monitor)))
     if monitor:
-        nodes.append(NodeSpec("monitor", "nodes.monitor.node.Monitor", "monitor", settings=monitor, nice=IDLE))
-    nodes += [NodeSpec(node.name, node.path, node.name, node.camera, node.settings) for node in settings.nodes]
-    nodes += [
-        NodeSpec("publish", "stream.runtime.publisher.Publisher", "output"),
-        NodeSpec("record", "nodes.record.results.ResultsRecorder", "output", settings=folder),
-    ]
-    return Graph(
-        _placed(nodes, settings, strict=replay is None),
-        run,
-        run["live"],
-        [str((rig_folder or Path()).absolute()), str(Path.cwd())],
-        settings.watchdog_s,
-    )
+        nodes.append(_node("monitor", settings=monitor))
+    for own in run.settings.nodes:
+        nodes.append(NodeSpec(own.name, own.path, own.name, own.camera, own.settings))
+    nodes.append(_node("publish"))
+    nodes.append(_node("record results", settings=recorder))
+
+    _check_names(nodes, run)
+    nodes = _moved_by_user(nodes, run.settings, strict=run.replay is None)
+    import_folders = [str((rig_folder or Path()).absolute()), str(Path.cwd())]
+    return Graph(nodes, run.as_dict(), run.live, import_folders, run.settings.watchdog_s)
 
 
-def _source(spec: CameraSpec) -> str:
+def _track_animals(run: Run, recorder: dict[str, Any], monitored: bool) -> Iterator[NodeSpec]:
+    """The usual mode: any number of animals, found by segmentation."""
+    for spec in run.settings.cameras:
+        yield _source(run, spec)
+        if run.has_frames:
+            yield _node("segment", spec.name)
+        if run.landmark_mode == "evidence":
+            yield _node("evidence", spec.name)
+            yield _node("track 2D", spec.name, {"input": "marked"})
+        else:
+            yield _node("track 2D", spec.name)
+        yield from _after_tracking_2d(run, spec.name, recorder, monitored)
+    if run.landmark_mode == "tracks":
+        for camera in run.names:
+            yield _node("landmarks", camera)
+    if run.is_3d:
+        yield from _track_in_3d(run)
+    if run.landmarks and run.settings.fit.enabled:
+        yield _node("fit")
+
+
+def _track_in_3d(run: Run) -> Iterator[NodeSpec]:
+    views = {"input": "keyed"} if run.settings.wingbeat.method == "shapes" else {}
+    if run.landmark_mode == "tracks":
+        yield _node("lift tracks")
+    yield _node("synchronize", settings=views)
+    if run.live:
+        yield _node("time-outs", settings=views)
+    yield _node("track 3D")
+    yield _node("wingbeat 3D")
+    yield _node("pose")
+    if run.settings.count.planes:
+        yield _node("count planes")
+
+
+def _follow_one_animal(run: Run, recorder: dict[str, Any], monitored: bool) -> Iterator[NodeSpec]:
+    """A landmark model finds the animal in whole frames, in the place of segmentation and tracking."""
+    for spec in run.settings.cameras:
+        yield _source(run, spec)
+        yield _node("follow one", spec.name, {"from_frames": run.has_frames})
+        yield from _after_tracking_2d(run, spec.name, recorder, monitored)
+    if run.is_3d:
+        yield _node("lift one")
+        yield _beside_tracking(_node("wingbeat 3D"))
+        yield _beside_tracking(_node("pose", settings={"no_outlines": True}))
+    if run.settings.count.planes:
+        yield _beside_tracking(_node("count planes"))
+    if run.settings.fit.enabled:
+        yield _node("fit")
+
+
+def _count_again(run: Run, replay: dict[str, Any]) -> Iterator[NodeSpec]:
+    """A replay of results alone, where nothing is left to do but count."""
+    for camera in run.names:
+        yield _node("replay", camera, replay)
+        yield _node("count lines", camera)
+    if run.is_3d:
+        yield _node("replay 3D", settings=replay)
+    if run.settings.count.planes:
+        yield _beside_tracking(_node("count planes"))
+
+
+def _source(run: Run, spec: CameraSpec) -> NodeSpec:
+    if run.replay:
+        return _node("replay", spec.name, run.replay.model_dump())
     if spec.file:
-        return "acquire.playback.FileSource"
-    return "acquire.live.CameraSource" if spec.genicam else "acquire.playback.SimulatedSource"
+        return _node("file", spec.name)
+    if spec.genicam:
+        return _node("camera", spec.name)
+    return _node("simulator", spec.name)
 
 
-def _stages_2d(level: str, mode: str | None, by_shapes: bool) -> dict[str, tuple[str, dict[str, Any]]]:
-    wingbeat: dict[str, Any] = {
-        "wingbeat2d": ("wingbeat.shapes.KeyShapes" if by_shapes else "wingbeat.node.Wingbeat2D", {})
-    }
-    if mode == "one":
-        return {"landmarks": ("landmarks.follow.Follow", {"from_frames": level == "full"})} | wingbeat
-    stages: dict[str, Any] = {"segment": ("segment.node.Segment", {})} if level == "full" else {}
-    if mode == "evidence":
-        stages["landmarks"] = "landmarks.node.Evidence", {}
-    return stages | {"track2d": ("track2d.node.Track2D", {"input": "marked"} if mode == "evidence" else {})} | wingbeat
+def _after_tracking_2d(run: Run, camera: str, recorder: dict[str, Any], monitored: bool) -> Iterator[NodeSpec]:
+    if run.settings.wingbeat.method == "shapes":
+        yield _node("key shapes", camera)
+    else:
+        yield _node("wingbeat 2D", camera)
+    yield _node("record pixels", camera, recorder)
+    if monitored:
+        yield _node("preview", camera)
+    yield _node("count lines", camera)
 
 
-def _stages_3d(live: bool, mode: str | None, views: dict[str, str]) -> list[NodeSpec]:
-    if mode == "one":
-        return [
-            NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftOne", "tracking"),
-            NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "tracking"),
-            NodeSpec("pose", "nodes.pose.node.Pose", "tracking", settings={"no_outlines": True}),
-        ]
-    return [
-        *[NodeSpec("landmarks3d", "nodes.landmarks.node3d.LiftTracks", "landmarks", nice=IDLE)] * (mode == "tracks"),
-        NodeSpec("synchronize", "nodes.sync.node.Synchronize", "tracking", settings=views),
-        *[NodeSpec("patience", "nodes.sync.timeouts.CameraTimeouts", "tracking", settings=views)] * live,
-        NodeSpec("track3d", "nodes.track3d.node.Track3D", "tracking"),
-        NodeSpec("wingbeat3d", "nodes.wingbeat.node.Wingbeat3D", "pose", nice=BACKGROUND),
-        NodeSpec("pose", "nodes.pose.node.Pose", "pose", nice=BACKGROUND),
-    ]
+def _beside_tracking(node: NodeSpec) -> NodeSpec:
+    """For modes with too little work in 3D to need a `pose` process."""
+    return dataclasses.replace(node, process="tracking", nice=URGENT)
 
 
-def _placed(nodes: list[NodeSpec], settings: Settings, strict: bool) -> list[NodeSpec]:
+def _check_names(nodes: list[NodeSpec], run: Run) -> None:
     names = [node.name for node in nodes]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"two nodes are called '{twice[0]}'; rename yours in the rig file")
-    cameras = [camera.name for camera in settings.cameras]
-    if stray := [node for node in settings.nodes if node.camera and node.camera not in cameras]:
-        raise InputError(
-            f"node '{stray[0].name}': no camera '{stray[0].camera}'; {suggestion(stray[0].camera, cameras)}"
-        )
-    homes: dict[str, str] = {}
-    for process, members in settings.processes.items():
-        for member in members:
-            moved = [name for name in names if name == member or fnmatchcase(name, member)]
-            if strict and not moved:
-                raise InputError(f"processes: there is no node '{member}'; {suggestion(member, names)}")
-            homes |= dict.fromkeys(moved, process)
-    if "synchronize" in homes:
-        homes["patience"] = homes["synchronize"]
-    return [dataclasses.replace(node, process=homes.get(node.name, node.process)) for node in nodes]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two nodes are called '{name}'; rename yours in the rig file")
+    for own in run.settings.nodes:
+        if own.camera and own.camera not in run.names:
+            raise InputError(f"node '{own.name}': no camera '{own.camera}'; {suggestion(own.camera, run.names)}")
+
+
+def _moved_by_user(nodes: list[NodeSpec], settings: Settings, strict: bool) -> list[NodeSpec]:
+    """Applies the `processes` setting. If `strict`, each of its patterns must match a node."""
+    names = [node.name for node in nodes]
+    process_of: dict[str, str] = {}
+    for process, patterns in settings.processes.items():
+        for pattern in patterns:
+            matched = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
+            if strict and not matched:
+                raise InputError(f"processes: there is no node '{pattern}'; {suggestion(pattern, names)}")
+            process_of |= dict.fromkeys(matched, process)
+    if "synchronize" in process_of:
+        process_of["patience"] = process_of["synchronize"]  # Its time-outs go wherever it goes.
+    return [dataclasses.replace(node, process=process_of.get(node.name, node.process)) for node in nodes]

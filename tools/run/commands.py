@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from nodes.shared.run.description import Run
 from nodes.shared.run.settings import Settings
 from stream.config.rig import validate
 from stream.errors import InputError, suggestion
@@ -13,36 +14,26 @@ MAX_NOTE_CHARACTERS = 10_000
 CHANGEABLE = {"segment.seed_sigma": "Threshold", "segment.ignore": "Ignored regions", "count.lines": "Counting lines"}
 
 
-def control_commands(run: dict[str, Any]) -> Commands:
-    has_frames = run.get("replay", {}).get("level", "full") == "full"
-
+def control_commands(run: Run) -> Commands:
     def note(text: str) -> list[Message]:
         if not isinstance(text, str) or not text.strip() or len(text) > MAX_NOTE_CHARACTERS:
             raise InputError(f"a note needs some text, of at most {MAX_NOTE_CHARACTERS} characters")
         return [Event(kind="note", text=text)]
 
     def record(on: bool) -> list[Message]:
-        if not has_frames:
+        if not run.has_frames:
             raise InputError("this replay has no full frames to record")
         return [Capture(on=bool(on))]
 
     def trigger(first: int, last: int) -> list[Message]:
         frame = max(int(first), 1)
-        return [Capture(frame=frame, time_s=frame / run["fps"], on=True, last_frame=int(last))]
+        return [Capture(frame=frame, time_s=frame / run.fps, on=True, last_frame=int(last))]
 
     def watch(on: bool) -> list[Message]:
         return [Watch(on=bool(on))]
 
     def change(key: str, value: Any) -> list[Message]:
-        section, _, name = key.partition(".")
-        if key not in CHANGEABLE:
-            raise InputError(f"{key} cannot change during a run; {suggestion(key, CHANGEABLE)}")
-        if section == "segment" and not has_frames:
-            raise InputError("this replay has no full frames, which segmentation needs")
-        settings = validate(Settings, {**run["rig"], section: {**run["rig"][section], name: value}}, "change")
-        checked = settings.model_dump(mode="json")[section][name]
-        shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
-        return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]
+        return _change(run, key, value)
 
     def relay(wire: bytes) -> list[Message]:
         return [Packet.from_wire(wire).message]
@@ -52,4 +43,20 @@ def control_commands(run: dict[str, Any]) -> Commands:
         return [Event(kind="clock", text=text, data={"offset_ns": offset_ns, "round_trip_ns": round_trip_ns})]
 
     commands: Commands = {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}
-    return commands | ({"relay": relay, "clock": clock} if run["rig"].get("hosts") else {})
+    if run.settings.hosts:
+        commands |= {"relay": relay, "clock": clock}
+    return commands
+
+
+def _change(run: Run, key: str, value: Any) -> list[Message]:
+    """The value is checked as a rig file's would be."""
+    section, _, name = key.partition(".")
+    if key not in CHANGEABLE:
+        raise InputError(f"{key} cannot change during a run; {suggestion(key, CHANGEABLE)}")
+    if section == "segment" and not run.has_frames:
+        raise InputError("this replay has no full frames, which segmentation needs")
+    content = run.settings.model_dump(mode="json")
+    content[section][name] = value
+    checked = validate(Settings, content, "change").model_dump(mode="json")[section][name]
+    shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
+    return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]

@@ -7,16 +7,24 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
-from nodes.shared.body.species import Species
+from nodes.shared.run.description import CameraDescription, Run
 from nodes.shared.run.settings import Settings
 from stream.errors import InputError, suggestion
 from stream.graph import Graph, NodeSpec
 from stream.hosts.handshake import Hub, Member
 from stream.transport.keys import Key
+from tools.run.cameras import describe_source
+from tools.run.describe import describe_run
 from tools.run.models import describe_models
-from tools.run.plan import describe_cameras, describe_run
 
 OWN = {"meta", "keys", "monitor"}  # sections in which hosts may differ
+DOWNLINK = "stream.hosts.link.Downlink"
+UPLINK = "stream.hosts.link.Uplink"
+POLL_S = 0.05  # between looks at which hosts have joined
+# The hub's ports, counted from the one in the rig file.
+CONTROL_PORT = 0  # for hosts that join, and for commands
+SUBSCRIBER_PORT = 1
+FIRST_LINK_PORT = 2  # Each other host has one.
 
 
 def _portable(value: Any) -> Any:
@@ -25,64 +33,90 @@ def _portable(value: Any) -> Any:
         return {key: _portable(inner) for key, inner in value.items() if key != "producer"}
     if isinstance(value, list):
         return [_portable(inner) for inner in value]
-    return PurePath(value).name if isinstance(value, str) and PurePath(value).is_absolute() else value
+    if isinstance(value, str) and PurePath(value).is_absolute():
+        return PurePath(value).name
+    return value
+
+
+def _wait_for_hosts(hub: Hub, say: Callable[[str], None]) -> None:
+    announced: list[str] = []
+    while missing := hub.missing:
+        if missing != announced:
+            say(f"Waiting for {', '.join(missing)}")
+            announced = missing
+        while hub.complaints:
+            say(hub.complaints.pop())
+        time.sleep(POLL_S)
 
 
 class Share:
-    """The hub listens on its port for hosts and control, on the next for subscribers, and then on one for each host."""
+    """The hub runs everything but the cameras that the rig gives to other hosts."""
 
     def __init__(self, settings: Settings, name: str) -> None:
         if name not in settings.hosts:
             remedy = suggestion(name, settings.hosts) if settings.hosts else "add a 'hosts' section to it"
             raise InputError(f"--host {name}: the rig has no such host; {remedy}")
-        self._settings, self.name, self._key = settings, name, Key.read(Path(settings.keys) / f"{name}.key")
+        self.name = name
+        self._settings = settings
+        self._key = Key.read(Path(settings.keys) / f"{name}.key")
         self._hub = next(host for host in settings.hosts.values() if host.address)
-        self._others = {other: host.cameras for other, host in settings.hosts.items() if not host.address}
-        self.is_hub, afar = name not in self._others, {camera for own in self._others.values() for camera in own}
-        self.cameras = self._others.get(name) or [spec.name for spec in settings.cameras if spec.name not in afar]
+        self._members = {member: host.cameras for member, host in settings.hosts.items() if not host.address}
+        self.is_hub = name not in self._members
+        remote = {camera for cameras in self._members.values() for camera in cameras}
+        self.cameras = self._members.get(name) or [spec.name for spec in settings.cameras if spec.name not in remote]
 
     @contextlib.contextmanager
-    def meet(self, live: bool, loops: int, say: Callable[[str], None]) -> Iterator[tuple[dict[str, Any], Hub | Member]]:
+    def handshake(self, live: bool, loops: int, say: Callable[[str], None]) -> Iterator[tuple[Run, Hub | Member]]:
         """Gives the run's description, which is the same on every host."""
-        settings, cameras = self._settings, describe_cameras(self._settings, self.cameras)
+        settings = self._settings
+        described = {
+            spec.name: describe_source(spec, settings).model_dump(exclude={"name"})
+            for spec in settings.cameras
+            if spec.name in self.cameras
+        }
         rig = _portable(settings.model_dump(mode="json", exclude=OWN)) | {"--realtime": live, "--loop": loops}
+        address = self._address(CONTROL_PORT)
         if not self.is_hub:
-            with contextlib.closing(Member(self.name, self._key, self._address(0), say)) as member:
-                yield member.join(rig, cameras), member
+            with contextlib.closing(Member(self.name, self._key, address, say)) as member:
+                yield Run.of(member.join(rig, described)), member
             return
-        with contextlib.closing(Hub(self.name, list(self._others), rig, self._key, self._address(0))) as hub:
-            told: list[str] = []
-            while missing := hub.missing:
-                for text in [f"Waiting for {', '.join(missing)}"] * (missing != told) + [
-                    hub.complaints.pop() for _ in list(hub.complaints)
-                ]:
-                    say(text)
-                told = missing
-                time.sleep(0.05)
-            hub.run = describe_run(
-                settings, live, loops, cameras | {n: c for own in hub.cameras.values() for n, c in own.items()}
-            )
-            yield hub.run, hub
+        with contextlib.closing(Hub(self.name, list(self._members), rig, self._key, address)) as hub:
+            _wait_for_hosts(hub, say)
+            for of_member in hub.cameras.values():
+                described |= of_member
+            cameras = [CameraDescription(name=spec.name, **described[spec.name]) for spec in settings.cameras]
+            run = describe_run(settings, live, loops, cameras)
+            hub.run = run.as_dict()
+            yield run, hub
 
     def cut(self, graph: Graph) -> Graph:
         """This host's nodes and links, with its own paths to files."""
-        settings, key = self._settings, str(self._key.path)
-        links = {
-            host: {"host": host, "key": key, "address": self._address(2 + n)} for n, host in enumerate(self._others)
-        }
-        nodes = [node for node in graph.nodes if node.camera in self.cameras or (self.is_hub and not node.camera)]
-        if self.is_hub:
-            afar = {"hub": {"key": key, "address": self._address(1)}}
-            nodes = [dataclasses.replace(node, settings=afar) if node.name == "publish" else node for node in nodes]
-            for host, cameras in self._others.items():
-                nodes.append(
-                    NodeSpec(f"link:{host}", "stream.hosts.link.Downlink", f"link:{host}", "", links[host], 0, cameras)
-                )
-            return dataclasses.replace(graph, nodes=nodes)
-        nodes.append(NodeSpec(f"uplink:{self.name}", "stream.hosts.link.Uplink", "uplink", settings=links[self.name]))
-        models = describe_models(settings, Species.model_validate(graph.run["species"]), graph.run["cameras"])
-        run = graph.run | {"rig": settings.model_dump(mode="json"), "landmarks": models}
-        return dataclasses.replace(graph, nodes=nodes, run=run)
+        return self._hub_graph(graph) if self.is_hub else self._member_graph(graph)
 
-    def _address(self, step: int) -> str:
-        return f"{self._hub.address}:{self._hub.port + step}"
+    def _hub_graph(self, graph: Graph) -> Graph:
+        publisher = {"hub": {"key": str(self._key.path), "address": self._address(SUBSCRIBER_PORT)}}
+        nodes = []
+        for node in graph.nodes:
+            if node.name == "publish":
+                nodes.append(dataclasses.replace(node, settings=publisher))
+            elif not node.camera or node.camera in self.cameras:
+                nodes.append(node)
+        for member, cameras in self._members.items():
+            name = f"link:{member}"
+            nodes.append(NodeSpec(name, DOWNLINK, name, settings=self._link_settings(member), carries=cameras))
+        return dataclasses.replace(graph, nodes=nodes)
+
+    def _member_graph(self, graph: Graph) -> Graph:
+        nodes = [node for node in graph.nodes if node.camera in self.cameras]
+        nodes.append(NodeSpec(f"uplink:{self.name}", UPLINK, "uplink", settings=self._link_settings(self.name)))
+        run = dataclasses.replace(Run.of(graph.run), settings=self._settings)
+        models = describe_models(run, species_chosen="species" in self._settings.model_fields_set)
+        run = dataclasses.replace(run, landmarks=models)
+        return dataclasses.replace(graph, nodes=nodes, run=run.as_dict())
+
+    def _link_settings(self, member: str) -> dict[str, str]:
+        address = self._address(FIRST_LINK_PORT + list(self._members).index(member))
+        return {"host": member, "key": str(self._key.path), "address": address}
+
+    def _address(self, port_offset: int) -> str:
+        return f"{self._hub.address}:{self._hub.port + port_offset}"

@@ -1,20 +1,20 @@
 """Runs a graph for the command line: claims the recording's folder, shows progress, and stops on Ctrl-C."""
 
 import contextlib
-import itertools
 import signal
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from nodes.shared.run.description import Run
 from stream.errors import RunError
 from stream.recording import layout
 from stream.runtime.supervisor import Supervisor
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
 from tools.run.disk import forecast
-from tools.run.links import monitor_order
+from tools.run.links import monitor_settings
 from tools.run.terminal import Terminal
 
 if TYPE_CHECKING:
@@ -27,26 +27,36 @@ STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP"
 def new_folder() -> Path:
     """Where a run goes without --out, as no run goes unrecorded."""
     stem = f"wingstream-{datetime.now():%Y%m%d-%H%M%S}"
-    return next(path for n in itertools.count(1) if not (path := Path(stem if n == 1 else f"{stem}-{n}")).exists())
+    folder = Path(stem)
+    number = 1
+    while folder.exists():
+        number += 1
+        folder = Path(f"{stem}-{number}")
+    return folder
 
 
 def launch(
-    run: dict[str, Any],
+    run: Run,
     out: Path | None,
     rig_folder: Path | None = None,
     monitor_at: str | None = None,
     share: "Share | None" = None,
     peers: "Hub | Member | None" = None,
 ) -> None:
-    out, is_hub = out or new_folder(), not share or share.is_hub
-    paced = bool(run["live"] or run.get("replay", {}).get("speed"))
-    monitor = monitor_order(monitor_at, by_default=(paced and run["rig"]["monitor"]["enabled"]) or not is_hub)
-    graph, existed = assemble(run, out, rig_folder, monitor), out.exists()
-    graph = share.cut(graph) if share else graph
+    out = out or new_folder()
+    existed = out.exists()
+    is_hub = share is None or share.is_hub
+    is_paced = run.live or bool(run.replay and run.replay.speed)
+    monitor = monitor_settings(monitor_at, by_default=(is_paced and run.settings.monitor.enabled) or not is_hub)
+    graph = assemble(run, out, rig_folder, monitor)
+    if share:
+        graph = share.cut(graph)
     with Terminal(run, monitor) as terminal:
         expected = forecast(run, out)
-        if not (peers and peers.joined and layout.holds(out, run)):  # A host that rejoins goes on in its folder.
-            layout.create(out, run)
+        manifest = run.as_dict()
+        is_rejoining = peers and peers.joined and layout.holds(out, manifest)  # It goes on in its folder.
+        if not is_rejoining:
+            layout.create(out, manifest)
         try:
             supervisor = Supervisor(graph, terminal.show, control_commands(run), peers)
             if peers:
@@ -82,7 +92,10 @@ def _stopping_on_signals(supervisor: Supervisor) -> Iterator[None]:
         supervisor.stop()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    wanted = [n for n in STOP_SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup
+    def is_under_nohup(number: signal.Signals) -> bool:
+        return number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+
+    wanted = [number for number in STOP_SIGNALS if not is_under_nohup(number)]
     previous = {number: signal.signal(number, stop) for number in wanted}
     try:
         yield

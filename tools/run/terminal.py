@@ -14,6 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from nodes.shared.run.description import Run
 from stream.errors import counted, plain
 from stream.messages import Event, Message, Status
 from tools.run.links import links
@@ -21,25 +22,48 @@ from tools.shared.wording import duration
 
 LINE_EVERY_S = 5.0  # when the output is not a terminal
 STARTING = "Starting (the first start compiles the kernels, which takes a minute or two)"
+MIN_ELAPSED_S = 1e-3  # to divide by, at the very start
 
 
 def cameras_of(status: dict[str, Any]) -> list[dict[str, Any]]:
+    """The figures of each camera's source, with those of its segmentation and its recorder."""
     nodes = status["nodes"]
-    return [
-        {**nodes.get(f"segment:{name}", {}), **nodes.get(f"record:{name}", {}), **figures}
-        for figures in nodes.values()
-        if (name := figures.get("camera")) and "dropped" in figures
-    ]
+    cameras = []
+    for figures in nodes.values():
+        name = figures.get("camera")
+        if name and "dropped" in figures:
+            cameras.append(nodes.get(f"segment:{name}", {}) | nodes.get(f"record:{name}", {}) | figures)
+    return cameras
+
+
+def _net_counts(status: dict[str, Any]) -> list[tuple[str, int]]:
+    """Of each line and plane."""
+    return [pair for node in status["nodes"].values() for pair in node.get("net", {}).items()]
+
+
+def _frames_done(status: dict[str, Any]) -> int:
+    return max((camera["frames"] for camera in cameras_of(status)), default=0)
+
+
+def _frames_expected(run: Run) -> int | None:
+    if run.replay:
+        return run.replay.frames
+    counts = [camera.frames for camera in run.cameras if camera.frames is not None]
+    if len(counts) < len(run.cameras):
+        return None
+    return max(counts) * run.loops
 
 
 def headline(status: dict[str, Any]) -> str:
-    nodes, parts = status["nodes"], [f"{status['state']} at frame {status['frame']}"]
+    nodes = status["nodes"]
+    parts = [f"{status['state']} at frame {status['frame']}"]
     parts.append(f"{sum(camera['dropped'] for camera in cameras_of(status))} dropped")
     if "in_view" in nodes.get("track3d", {}):
         parts.append(f"{nodes['track3d']['in_view']} in 3D")
-    if status["live"] and "positions" in (latency := nodes.get("publish", {}).get("latency_ms", {})):
+    latency = nodes.get("publish", {}).get("latency_ms", {})
+    if status["live"] and "positions" in latency:
         parts.append(f"latency {latency['positions']:.1f} ms")
-    parts += [f"{name} net {net}" for node in nodes.values() for name, net in node.get("net", {}).items()]
+    parts += [f"{name} net {net}" for name, net in _net_counts(status)]
     if status["shed"]:
         parts.append(f"leaving out {', '.join(status['shed'])}")
     if left_s := nodes.get("record", {}).get("left_s"):
@@ -50,7 +74,7 @@ def headline(status: dict[str, Any]) -> str:
 def status_table(status: dict[str, Any]) -> RenderableType:
     table = Table("camera", "frames", "fps", "dropped", "in view", "recording", box=None)
     for camera in cameras_of(status):
-        rate = camera["frames"] / max(status["elapsed_s"], 1e-3)
+        rate = camera["frames"] / max(status["elapsed_s"], MIN_ELAPSED_S)
         dropped = Text(str(camera["dropped"]), "bold red" if camera["dropped"] else "")
         table.add_row(
             Text(camera["camera"]),
@@ -64,7 +88,8 @@ def status_table(status: dict[str, Any]) -> RenderableType:
 
 
 def print_status(status: dict[str, Any]) -> None:
-    console, elapsed_s = Console(highlight=False, markup=False), max(status["elapsed_s"], 1e-3)
+    console = Console(highlight=False, markup=False)
+    elapsed_s = max(status["elapsed_s"], MIN_ELAPSED_S)
     nodes = Table("node", "CPU", box=None)
     for name, figures in status["nodes"].items():
         nodes.add_row(name, f"{figures['cpu_s'] / elapsed_s:.0%}")
@@ -76,13 +101,12 @@ def print_status(status: dict[str, Any]) -> None:
 
 
 class Terminal:
-    def __init__(self, run: dict[str, Any], monitor: dict[str, Any] | None) -> None:
+    def __init__(self, run: Run, monitor: dict[str, Any] | None) -> None:
         self._monitor = monitor  # until its address has been printed
-        self._run, self._console = run, Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
-        counts = [camera["frames"] for camera in run["cameras"]]
-        total = run["replay"]["frames"] if "replay" in run else None if None in counts else max(counts) * run["loops"]
+        self._run = run
+        self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
         self._progress = Progress(TextColumn("Frames"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-        self._task = self._progress.add_task("", total=total)
+        self._task = self._progress.add_task("", total=_frames_expected(run))
         self._live = Live(Text(STARTING), console=self._console, auto_refresh=False, transient=True)
         self._next_line_s = LINE_EVERY_S
         self.unrecorded = 0
@@ -104,7 +128,9 @@ class Terminal:
 
     def show(self, message: Message) -> None:
         if isinstance(message, Event):
-            text = f"[{message.time_s:.1f} s] {message.text}" + (f". {message.remedy}" if message.remedy else "")
+            text = f"[{message.time_s:.1f} s] {message.text}"
+            if message.remedy:
+                text += f". {message.remedy}"
             self.say(text, "bold red" if message.fault else "")
             if message.kind == "unrecorded":
                 self.unrecorded = message.data["messages"]
@@ -113,24 +139,33 @@ class Terminal:
                 self._show_status(message.data)
 
     def conclude(self, status: dict[str, Any], out: Path, stopped: bool) -> None:
-        cameras = cameras_of(status)
-        frames, dropped = max((c["frames"] for c in cameras), default=0), sum(c["dropped"] for c in cameras)
-        if frames:
-            nets = [(name, net) for node in status["nodes"].values() for name, net in node.get("net", {}).items()]
-            if stopped and not status["live"]:
-                self.say("Stopped before the end of the input; the results cover only a part of it.", "bold red")
-            last = max(c["frame"] for c in cameras)
-            for short in (c for c in cameras if not status["live"] and not stopped and c["frame"] < last):
-                how = f"ended before the others, at frame {short['frame']}" if short["frames"] else "gave no frame"
-                self.say(f"{short['camera']} {how}.")
-            counts = "".join(f"Net count across {name}: {net}. " for name, net in nets)
-            speed = frames / self._run["fps"] / status["elapsed_s"]
-            self.say(
-                f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
-                f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"
-            )
-        else:
+        frames = _frames_done(status)
+        if not frames:
             self.say("Stopped before the first frame.")
+            return
+        cameras = cameras_of(status)
+        if not status["live"]:
+            if stopped:
+                self.say("Stopped before the end of the input; the results cover only a part of it.", "bold red")
+            else:
+                self._name_short_cameras(cameras)
+        dropped = sum(camera["dropped"] for camera in cameras)
+        counts = "".join(f"Net count across {name}: {net}. " for name, net in _net_counts(status))
+        speed = frames / self._run.fps / status["elapsed_s"]
+        self.say(
+            f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
+            f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"
+        )
+
+    def _name_short_cameras(self, cameras: list[dict[str, Any]]) -> None:
+        last_frame = max(camera["frame"] for camera in cameras)
+        for camera in cameras:
+            if camera["frame"] == last_frame:
+                continue
+            if camera["frames"]:
+                self.say(f"{camera['camera']} ended before the others, at frame {camera['frame']}.")
+            else:
+                self.say(f"{camera['camera']} gave no frame.")
 
     def _show_links(self, monitor: dict[str, Any], port: int) -> None:
         addresses = links(monitor, port)
@@ -143,9 +178,10 @@ class Terminal:
 
     def _show_status(self, status: dict[str, Any]) -> None:
         if self._monitor and "monitor" in status["nodes"]:
-            monitor, self._monitor = self._monitor, None
+            monitor = self._monitor
+            self._monitor = None
             self._show_links(monitor, status["nodes"]["monitor"]["port"])
-        self._progress.update(self._task, completed=max((c["frames"] for c in cameras_of(status)), default=0))
+        self._progress.update(self._task, completed=_frames_done(status))
         if self._console.is_terminal:
             running = status_table(status) if status["live"] else self._progress
             self._live.update(Text(STARTING) if status["state"] == "starting" else running, refresh=True)

@@ -13,6 +13,9 @@ from nodes.shared.body.species import Species
 from nodes.shared.geometry.camera import Camera
 from nodes.shared.run.settings import Level, Settings
 
+# A model works on every track, or completes outlines for pose, or follows one animal.
+LandmarkMode = Literal["tracks", "evidence", "one"]
+
 
 class Part(BaseModel):
     """Keeps the keys that it does not name, so that a description passes through whole."""
@@ -33,7 +36,7 @@ class CameraDescription(Part):
 
 class LandmarkModels(Part):
     names: list[str]  # of the landmarks
-    mode: Literal["tracks", "evidence", "one"]  # on every track; completing outlines for pose; or following one animal
+    mode: LandmarkMode
     models: dict[str, dict[str, Any]]  # by camera: the model's folder, its digest, and its own description
 
 
@@ -84,12 +87,24 @@ class Run:
         )
 
     def as_dict(self) -> dict[str, Any]:
-        stored = {key: getattr(self, key) for key in _PLAIN}
-        stored["cameras"] = [camera.model_dump() for camera in self.cameras]
-        stored["calibration"] = [camera.as_dict() for camera in self.calibration]
-        stored["landmarks"] = self.landmarks.model_dump() if self.landmarks else None
-        stored["species"] = self.species.model_dump(mode="json")
-        stored["rig"] = self.settings.model_dump(mode="json")
+        """The order of the keys is part of a batch's fingerprint."""
+        stored: dict[str, Any] = {
+            "started_utc": self.started_utc,
+            "started_local": self.started_local,
+            "time_zone": self.time_zone,
+            "versions": self.versions,
+            "live": self.live,
+            "loops": self.loops,
+            "fps": self.fps,
+            "lag_frames": self.lag_frames,
+            "cameras": [camera.model_dump() for camera in self.cameras],
+            "calibration": [camera.as_dict() for camera in self.calibration],
+            "prototypes": self.prototypes,
+            "landmarks": self.landmarks.model_dump() if self.landmarks else None,
+            "species": self.species.model_dump(mode="json"),
+            "rig": self.settings.model_dump(mode="json"),
+            "prior": self.prior,
+        }
         if self.replay:
             stored["replay"] = self.replay.model_dump()
         return stored
@@ -106,6 +121,20 @@ class Run:
     @property
     def is_3d(self) -> bool:
         return len(self.calibration) > 1
+
+    @property
+    def frame_bytes(self) -> int:
+        """Of one frame from every camera."""
+        return sum(camera.width * camera.height * camera.bits // 8 for camera in self.cameras)
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether the sources give full frames, which a replay may lack."""
+        return self.replay is None or self.replay.level == "full"
+
+    @property
+    def landmark_mode(self) -> LandmarkMode | None:
+        return self.landmarks.mode if self.landmarks else None
 
     @property
     def loop_frames(self) -> int | None:

@@ -1,0 +1,89 @@
+"""Finds out what each camera of a rig delivers, at which rate, and where it stands."""
+
+from pathlib import Path
+from typing import Any
+
+from nodes.acquire.footage import open_footage
+from nodes.acquire.probe import describe_camera
+from nodes.shared.body.species import Species
+from nodes.shared.geometry.calibration import read_calibration
+from nodes.shared.geometry.camera import Camera
+from nodes.shared.run.description import CameraDescription
+from nodes.shared.run.settings import Settings
+from stream.config.rig import CameraSpec
+from stream.errors import InputError, warn
+
+RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
+
+
+def describe_source(spec: CameraSpec, settings: Settings) -> CameraDescription:
+    if spec.genicam:
+        return CameraDescription(
+            name=spec.name, **describe_camera(spec.name, spec.genicam, settings.sync, settings.fps)
+        )
+    if spec.file:
+        return _describe_file(Path(spec.file), spec, settings)
+    return _describe_simulated(spec, settings)
+
+
+def _describe_file(path: Path, spec: CameraSpec, settings: Settings) -> CameraDescription:
+    footage = open_footage(path)
+    first = footage.first()
+    if footage.count and -spec.offset_frames >= footage.count:
+        raise InputError(f"{path}: has {footage.count} frames, all of which offset_frames skips; correct that")
+    if footage.kept_fps and not settings.fps:
+        warn(f"{path} states {footage.fps:g} fps, but is taken at the {footage.kept_fps:.5g} that it holds")
+    if footage.warning:
+        warn(f"{path}: {footage.warning}")
+    facts: dict[str, Any] = {
+        "width": first.shape[1],
+        "height": first.shape[0],
+        "bits": 8 * first.itemsize,
+        "fps": footage.kept_fps or footage.fps,
+        "frames": footage.count,
+        "fingerprint": footage.fingerprint(),
+    }
+    return CameraDescription(name=spec.name, **facts)
+
+
+def _describe_simulated(spec: CameraSpec, settings: Settings) -> CameraDescription:
+    scene = settings.scene
+    frames = None
+    if scene.seconds and settings.fps:
+        frames = round(scene.seconds * settings.fps)
+    bits = 8 if scene.kind == "hovering" else 16
+    return CameraDescription(name=spec.name, width=scene.width, height=scene.height, bits=bits, frames=frames)
+
+
+def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
+    """The rate that the user gave, or else the primary camera's, or else the one that all cameras state."""
+    if settings.fps:
+        return settings.fps
+    rates: dict[str, float] = {}
+    for spec, camera in zip(settings.cameras, cameras, strict=True):
+        if settings.sync.primary not in (None, spec.name):
+            continue
+        if not camera.fps:
+            source = spec.file or f"camera {spec.name!r}"
+            raise InputError(f"{source}: does not state its frame rate; add --fps N")
+        rates[spec.name] = camera.fps
+        first_name, first_fps = next(iter(rates.items()))
+        if abs(camera.fps / first_fps - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"{spec.file or spec.name}: runs at {camera.fps:g} fps, but {first_name} at "
+                f"{first_fps:g}; use one rate, or give the true one with --fps N"
+            )
+    return next(iter(rates.values()))
+
+
+def calibrate(settings: Settings, species: Species, cameras: list[CameraDescription]) -> list[Camera]:
+    """From the user's file, or as the simulator places its cameras. It is empty otherwise."""
+    if settings.calibration:
+        shapes = {camera.name: (camera.height, camera.width) for camera in cameras}
+        return read_calibration(settings.calibration, shapes)
+    if any(spec.simulated for spec in settings.cameras):
+        from nodes.shared.simulate.scene import field_cameras, lab_cameras
+
+        place = lab_cameras if settings.scene.kind == "hovering" else field_cameras
+        return place(len(cameras), settings.scene.width, settings.scene.height, species)
+    return []

@@ -1,0 +1,80 @@
+"""From settings to the description of a run, with every input checked before anything starts."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from datetime import UTC, datetime
+from typing import Any
+
+from nodes.shared.body.species import load_species
+from nodes.shared.run.description import CameraDescription, Run
+from nodes.shared.run.settings import Settings
+from nodes.shared.tracking.rows import LAG
+from stream.errors import InputError
+from tools.run.cameras import calibrate, describe_source, frame_rate
+from tools.run.models import describe_fit, describe_models, read_prototypes
+
+LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av", "mcap", "blosc2")
+
+
+def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[CameraDescription] | None = None) -> Run:
+    """`cameras`, in the rig's order, is for a rig of several hosts, each of which has described its own."""
+    species = load_species(settings.species)
+    if cameras is None:
+        cameras = [describe_source(spec, settings) for spec in settings.cameras]
+    fps = frame_rate(settings, cameras)
+    _check_sources(settings, loops)
+    run = Run(
+        settings=settings,
+        species=species,
+        fps=fps,
+        cameras=cameras,
+        calibration=calibrate(settings, species, cameras),
+        live=live or any(spec.genicam for spec in settings.cameras),
+        loops=loops,
+        lag_frames=LAG,
+        **provenance(),
+    )
+    check_counting(run)
+    run = dataclasses.replace(
+        run,
+        prototypes=read_prototypes(settings),
+        landmarks=describe_models(run, species_chosen="species" in settings.model_fields_set),
+    )
+    return dataclasses.replace(run, prior=describe_fit(run))
+
+
+def provenance() -> dict[str, Any]:
+    """When a run is started, and with which software."""
+    now = datetime.now(UTC)
+    return {
+        "started_utc": now.isoformat(timespec="milliseconds"),
+        "started_local": now.astimezone().isoformat(timespec="milliseconds"),
+        "time_zone": now.astimezone().tzname(),
+        "versions": {
+            "python": platform.python_version(),
+            "system": f"{platform.system()} {platform.machine()}",
+            **{name: importlib.metadata.version(name) for name in LIBRARIES},
+        },
+    }
+
+
+def _check_sources(settings: Settings, loops: int) -> None:
+    is_genicam = [bool(spec.genicam) for spec in settings.cameras]
+    if any(is_genicam) and not all(is_genicam):
+        raise InputError("the rig mixes GenICam cameras with other sources, which share no clock; use one kind")
+    if loops > 1 and not all(spec.file for spec in settings.cameras):
+        raise InputError("--loop plays files again, but the rig has other sources; leave it out")
+
+
+def check_counting(run: Run) -> None:
+    if run.settings.count.planes and not run.is_3d:
+        raise InputError("count.planes: a plane needs two or more calibrated cameras; use --line in one picture")
+    for line in run.settings.count.lines:
+        height, width = run.shapes[line.camera]
+        for start, end, size in zip(line.start, line.end, (width, height), strict=True):
+            if max(start, end) < 0 or min(start, end) >= size:
+                raise InputError(
+                    f"line '{line.name}' lies outside the picture of {line.camera}, which is "
+                    f"{width} x {height}; give its ends in pixels"
+                )

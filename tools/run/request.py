@@ -1,0 +1,135 @@
+"""From what the user asked for, in a rig file and in flags, to checked settings."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nodes.landmarks.model import model_folder
+from nodes.shared.run.settings import Settings
+from stream.config.rig import assign, split_pair, validate
+from stream.config.text import read_yaml
+from stream.errors import InputError
+
+
+@dataclass
+class Request:
+    """The command line's part of a rig. What it gives overrides the rig file."""
+
+    sources: list[Path]  # one rig file, or each camera's footage
+    fps: float | None = None
+    species: str | None = None
+    calibration: Path | None = None
+    pixels: str | None = None
+    lens: Path | None = None
+    record: str | None = None
+    assignments: list[str] = field(default_factory=list)  # each --set
+    meta: list[str] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+    landmarks: list[str] = field(default_factory=list)
+
+
+def is_rig_file(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def resolve_settings(request: Request) -> Settings:
+    content = _rig_content(request.sources)
+    _apply_flags(content, request)
+    return command_line_settings(content)
+
+
+def command_line_settings(content: dict[str, Any]) -> Settings:
+    """Paths that are still relative came from flags, so they start at the current folder."""
+    settings = validate(Settings, content, "command line")
+    settings.anchor(Path.cwd())
+    return settings
+
+
+def _rig_content(sources: list[Path]) -> dict[str, Any]:
+    """The rig as plain values, before any flag."""
+    rig_files = [path for path in sources if is_rig_file(path)]
+    if not rig_files:
+        return {"cameras": [{"name": _camera_name(path), "file": str(path)} for path in sources]}
+    rig_file = rig_files[0]
+    if len(sources) > 1:
+        for path in sources:
+            if not path.exists():
+                raise InputError(f"{path}: no such file; if it belongs to the word before it, put quotes around both")
+        raise InputError(f"{rig_file}: a rig file names its own cameras; give it alone, or only footage")
+    settings = validate(Settings, read_yaml(rig_file), str(rig_file))
+    settings.anchor(rig_file.parent)
+    content = settings.model_dump()
+    if "species" not in settings.model_fields_set:
+        del content["species"]  # A landmark model has to match a species that was chosen, but not the default.
+    return content
+
+
+def _camera_name(footage: Path) -> str:
+    return footage.resolve().name if footage.is_dir() else footage.stem
+
+
+def _apply_flags(content: dict[str, Any], request: Request) -> None:
+    if request.fps is not None:
+        content["fps"] = request.fps
+    if request.species is not None:
+        content["species"] = request.species
+    _add_calibration(content, request)
+    if request.record:
+        content.setdefault("record", {})["level"] = request.record
+    meta = content.setdefault("meta", {})
+    meta.update(split_pair(pair, "--meta") for pair in request.meta)
+    for pair in request.assignments:
+        assign(content, pair)
+    add_lines(content, request.lines)
+    add_models(content, request.landmarks)
+
+
+def _add_calibration(content: dict[str, Any], request: Request) -> None:
+    flags = {"file": request.calibration, "pixels": request.pixels, "lens": request.lens}
+    given = {key: str(value) for key, value in flags.items() if value}
+    if not given:
+        return
+    in_rig = content.get("calibration") or {}
+    if "file" not in given and not in_rig:
+        raise InputError(f"--{next(iter(given))} describes a calibration; add --calibration FILE")
+    content["calibration"] = in_rig | given
+
+
+def add_lines(content: dict[str, Any], flags: list[str], taken: Sequence[str] = ()) -> None:
+    """Adds each `--line` to the rig's own, named line1, line2 and so on, but with no name that is `taken`."""
+    for flag in flags:
+        try:  # --set may have left anything in `content`.
+            line = _parse_line(flag, content["cameras"])
+            lines = content.setdefault("count", {}).setdefault("lines", [])
+            used = [*taken, *(other["name"] for other in lines)]
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(
+                f"--line {flag}: expected CAMERA:X1,Y1,X2,Y2, in pixels, such as cam1:512,0,512,1023"
+            ) from None
+        names = (f"line{number}" for number in itertools.count(1))
+        lines.append({"name": next(name for name in names if name not in used), **line})
+
+
+def _parse_line(flag: str, cameras: list[dict[str, Any]]) -> dict[str, Any]:
+    """A lone camera need not be named."""
+    camera, _, numbers = flag.rpartition(":")
+    if not camera and len(cameras) == 1:
+        camera = cameras[0]["name"]
+    if not camera:
+        raise ValueError("no camera")
+    x1, y1, x2, y2 = map(float, numbers.split(","))
+    return {"camera": camera, "start": [x1, y1], "end": [x2, y2]}
+
+
+def add_models(content: dict[str, Any], flags: list[str]) -> None:
+    """Each `--landmarks` is MODEL, or CAMERA=MODEL. A model's folder may have an equals sign in its name."""
+    cameras = [camera.get("name") for camera in content["cameras"]]
+    for flag in flags:
+        section = content.setdefault("landmarks", {})
+        camera, _, model = flag.partition("=")
+        if model and (camera in cameras or not model_folder(flag).exists()):
+            section["models"] = {**section.get("models", {}), camera: model}
+        else:
+            section["model"] = flag
