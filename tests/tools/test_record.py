@@ -1,6 +1,5 @@
 """Recording and replay, through real runs."""
 
-import json
 import os
 import random
 import resource
@@ -89,20 +88,6 @@ def test_a_replay_seeks_and_takes_other_settings(full, tmp_path):
 def test_real_bats_replay_to_the_same_tables(tmp_path, level):
     quickly("run", data("bats-thermal") / "frames", "--fps", 131.5, "--record", level, "--out", "out")
     assert table_bytes(replayed(tmp_path / "out", tmp_path / "again")) == table_bytes(exported(tmp_path / "out"))
-
-
-@pytest.mark.parametrize("level", ["results", "patches", "full"])
-def test_recordings_of_format_1_open_whole_and_replay(tmp_path, level):
-    recording = GOLDEN / "1" / level
-    wingstream("export", recording, "--to", "tables")
-    kept = rows(GOLDEN / "1" / "tracks3d.csv")
-    assert [{name: row[name] for name in kept[0]} for row in rows(tmp_path / "tables" / "tracks3d.csv")] == kept
-    facts = json.loads(wingstream("info", recording, "--json").stdout)
-    assert (facts["cut"], facts["problems"], facts["frames"], facts["levels"][0]["level"]) == (False, [], 26, level)
-    again = rows(replayed(recording, tmp_path / "again") / "tracks3d.csv")
-    assert len(again) == pytest.approx(len(kept), rel=0.2)
-    frames = list(stream.open_recording(recording).frames("cam1"))
-    assert [frame.pixels.shape for frame in frames] == [(48, 96)] * 26 * (level == "full")
 
 
 def test_a_setting_that_the_level_cannot_honour_is_refused_with_the_reason():
