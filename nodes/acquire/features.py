@@ -24,13 +24,14 @@ ORDER = (
     "(?!Acq.*Rate$|TriggerMode)",
 )
 FORBIDDEN = ("CorrectionStart", "CorrectionAccept")  # On a cooled camera they overwrite its stored coefficients.
-KELVIN = {"TemperatureLinear10mK": 0.01, "TemperatureLinear100mK": 0.1, "High": 0.04, "Low": 0.4}
-READ_BACK = 0.01  # A camera rounds a rate or an exposure to its own steps.
+KELVIN_PER_COUNT = {"TemperatureLinear10mK": 0.01, "TemperatureLinear100mK": 0.1, "High": 0.04, "Low": 0.4}
+READ_BACK_TOLERANCE = 0.01  # A camera rounds a rate or an exposure to its own steps.
 
 
 class Features:
     def __init__(self, name: str, node_map: Any) -> None:
-        self._name, self._nodes = name, node_map
+        self._name = name
+        self._nodes = node_map
 
     def has(self, feature: str) -> bool:
         return hasattr(self._nodes, feature)
@@ -50,11 +51,7 @@ class Features:
             if feature in wanted:
                 with contextlib.suppress(Exception):  # They would lock or limit the others.
                     getattr(self._nodes, feature).value = value
-        ranks = {
-            feature: [bool(re.match(rank, feature)) for rank in ORDER] + [feature != "TriggerMode"]
-            for feature in wanted
-        }
-        for feature in sorted(wanted, key=lambda feature: [*ranks[feature], True].index(True)):
+        for feature in sorted(wanted, key=_rank):
             if feature in asked or feature in ("TriggerMode", "TriggerSource"):
                 self._set(feature, wanted[feature])
             else:
@@ -74,7 +71,7 @@ class Features:
         return {
             "fps": features.get("AcquisitionFrameRate") or (float(listed[0]) if listed else None),
             "bits": 8 if features["PixelFormat"] == "Mono8" else 16,
-            "kelvin_per_count": KELVIN.get(str(features.get("IRFormat") or linear)),
+            "kelvin_per_count": KELVIN_PER_COUNT.get(str(features.get("IRFormat") or linear)),
             "features": features,
         }
 
@@ -85,7 +82,8 @@ class Features:
             grey = [
                 name for name in self._nodes.PixelFormat.symbolics if re.fullmatch(r"Mono\d+", name) and name in BITS
             ]
-            wanted |= {"PixelFormat": max(grey, key=lambda name: int(name[4:]))} if grey else {}
+            if grey:
+                wanted["PixelFormat"] = max(grey, key=lambda name: int(name.removeprefix("Mono")))
         needs = {"software": ("TriggerSoftware",), "ptp": ("PtpEnable", "GevIEEE1588")}.get(sync.mode)
         if needs and not any(map(self.has, needs)):
             raise InputError(
@@ -93,17 +91,21 @@ class Features:
             )
         if sync.mode == "software" or (sync.mode == "hardware" and sync.primary != self._name):
             wanted |= {"TriggerSelector": "FrameStart", "TriggerOverlap": "ReadOut", "TriggerMode": "On"}
-            wanted |= {"TriggerSource": "Software"} if sync.mode == "software" else {}
+            if sync.mode == "software":
+                wanted["TriggerSource"] = "Software"
         else:
-            wanted |= {"TriggerMode": "Off"} if self.read("TriggerMode") == "On" else {}
-            wanted |= {"AcquisitionFrameRate": fps} if fps else {}
+            if self.read("TriggerMode") == "On":
+                wanted["TriggerMode"] = "Off"
+            if fps:
+                wanted["AcquisitionFrameRate"] = fps
         if "AcquisitionFrameRate" in wanted | asked:
             wanted |= {
                 "AcquisitionFrameRateEnable": True,
                 "AcquisitionFrameRateEnabled": True,
                 "AcquisitionFrameRateAuto": "Off",
             }
-        wanted |= dict.fromkeys(needs or (), True) if sync.mode == "ptp" else {}
+        if sync.mode == "ptp":
+            wanted |= dict.fromkeys(needs or (), True)
         return {feature: value for feature, value in wanted.items() if self.has(feature)}
 
     def _set(self, feature: str, value: Any) -> None:
@@ -120,9 +122,21 @@ class Features:
         except Exception:
             raise InputError(f"camera '{self._name}' refuses {feature}: {value}; {_allowed(node)}") from None
         got = self.read(feature)
-        close = isinstance(got, float) and not isinstance(value, str) and math.isclose(got, value, rel_tol=READ_BACK)
+        close = (
+            isinstance(got, float)
+            and not isinstance(value, str)
+            and math.isclose(got, value, rel_tol=READ_BACK_TOLERANCE)
+        )
         if got is not None and got != value and not close:
             raise InputError(f"camera '{self._name}' took {feature}: {value} as {got}; {_allowed(node)}")
+
+
+def _rank(feature: str) -> int:
+    """A feature's place in ORDER. The frame rate comes after those, and TriggerMode last of all."""
+    for rank, pattern in enumerate(ORDER):
+        if re.match(pattern, feature):
+            return rank
+    return len(ORDER) + 1 if feature == "TriggerMode" else len(ORDER)
 
 
 def _allowed(node: Any) -> str:

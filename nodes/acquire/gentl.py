@@ -16,7 +16,8 @@ from stream.errors import InputError
 from stream.messages import Array
 
 FETCH_S = 0.002  # Waiting holds the GIL, so it is done in short spells.
-MIN_BUFFERS, MAX_BUFFER_BYTES = 16, 1 << 30
+MIN_BUFFERS = 16  # frames that the producer can hold, however short acquire.buffer_s is
+MAX_BUFFER_BYTES = 1 << 30  # of all of a camera's buffers, however long it is
 USUAL_FOLDERS = (
     "/opt/spinnaker/lib/*gentl",
     "/opt/pylon*/lib*/gentlproducer/gtl",
@@ -75,7 +76,8 @@ class GenTLCamera:
     """One camera, opened and set up. genapi's and gentl's errors share no base class, hence the broad catches."""
 
     def __init__(self, name: str, spec: GenICam, sync: Sync, fps: float | None) -> None:
-        self._name, self._spec = name, spec
+        self._name = name
+        self._spec = spec
         self._harvester = open_harvester(spec.producer)
         found = [identity(device) for device in self._harvester.device_info_list]
         serials = [device["serial"] for device in found]
@@ -109,9 +111,8 @@ class GenTLCamera:
             def emit(self, context: Any = None) -> None:
                 camera.incomplete += 1
 
-        self._acquirer.num_buffers = max(
-            min(buffers, MAX_BUFFER_BYTES // (2 * self._width * self._height)), MIN_BUFFERS
-        )
+        affordable = MAX_BUFFER_BYTES // (2 * self._width * self._height)  # at two bytes a pixel
+        self._acquirer.num_buffers = max(min(buffers, affordable), MIN_BUFFERS)
         self._acquirer.add_callback(self._acquirer.Events.INCOMPLETE_BUFFER, Count())
         self._acquirer.start()
 
@@ -158,8 +159,10 @@ class GenTLCamera:
     def _pixels(self, buffer: Any) -> Array:
         """The buffer's own format and size are trusted, not those that were asked for."""
         data = np.frombuffer(buffer.raw_buffer, np.uint8)[_stated(buffer, "image_offset", 0) :]
-        name = FORMATS[code] if (code := _stated(buffer, "pixel_format", 0)) else self._format
-        width, height = _stated(buffer, "width", 0) or self._width, _stated(buffer, "height", 0) or self._height
+        code = _stated(buffer, "pixel_format", 0)
+        name = FORMATS[code] if code else self._format
+        width = _stated(buffer, "width", 0) or self._width
+        height = _stated(buffer, "height", 0) or self._height
         return unpack(data, name, width, height, _stated(buffer, "padding_x", 0))
 
     def _timestamp_ns(self, buffer: Any) -> int | None:

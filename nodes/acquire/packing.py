@@ -23,21 +23,27 @@ BITS = {name: code >> 16 & 255 for code, name in FORMATS.items()}
 def unpack_bits(data: Array, bits: int, count: int, big_endian: bool = False) -> Array:
     """`count` values from a stream with no gaps, lowest bit first or highest bit first."""
     group = 8 // np.gcd(bits, 8)  # values that end on a byte
-    size, groups = group * bits // 8, -(-count // group)
-    padded = np.zeros(groups * size + 2, np.uint8)
-    padded[: min(len(data), groups * size)] = data[: groups * size]
+    group_bytes = group * bits // 8
+    groups = -(-count // group)
+    total_bytes = groups * group_bytes
+    padded = np.zeros(total_bytes + 2, np.uint8)  # Each value is cut from three bytes, so the last reads two more.
+    padded[: min(len(data), total_bytes)] = data[:total_bytes]
     values = np.empty((groups, group), np.uint16)
-    for n in range(group):
-        start, shift = divmod(n * bits, 8)
-        a, b, c = (padded[start + k :: size][:groups].astype(np.uint32) for k in range(3))
-        word = (a << 16 | b << 8 | c) >> (24 - bits - shift) if big_endian else (c << 16 | b << 8 | a) >> shift
-        values[:, n] = word & ((1 << bits) - 1)
+    for place in range(group):
+        start, shift = divmod(place * bits, 8)
+        first, second, third = (padded[start + byte :: group_bytes][:groups].astype(np.uint32) for byte in range(3))
+        if big_endian:
+            word = (first << 16 | second << 8 | third) >> (24 - bits - shift)
+        else:
+            word = (third << 16 | second << 8 | first) >> shift
+        values[:, place] = word & ((1 << bits) - 1)
     return values.ravel()[:count]
 
 
 def unpack(data: Array, name: str, width: int, height: int, padding: int = 0) -> Array:
     """A new (height, width) picture from bytes. `padding` is the bytes after each row. Too few raise ValueError."""
-    bits, count = BITS[name], width * height
+    bits = BITS[name]
+    count = width * height
     if padding:
         row = -(-width * bits // 8)
         rows = data[: height * (row + padding)].reshape(height, row + padding)[:, :row]
@@ -52,6 +58,7 @@ def unpack(data: Array, name: str, width: int, height: int, padding: int = 0) ->
         return unpack_bits(data, bits, count).reshape(height, width)
     # GigE Vision's own: two pixels' high bytes around a byte of their low bits.
     first, low, second = np.resize(data, (-(-count // 2), 3)).T.astype(np.uint16)
-    extra = int(name[4:6]) - 8
-    pairs = [first << extra | low & (1 << extra) - 1, second << extra | low >> 4 & (1 << extra) - 1]
+    low_bits = int(name.removeprefix("Mono").removesuffix("Packed")) - 8
+    mask = (1 << low_bits) - 1
+    pairs = [(first << low_bits) | (low & mask), (second << low_bits) | ((low >> 4) & mask)]
     return np.stack(pairs, axis=1).ravel()[:count].reshape(height, width)

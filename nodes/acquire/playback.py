@@ -22,7 +22,8 @@ class Playback(Source):
         super().__init__(context, services)
         self._shift = round(self.spec.offset_frames)
         self._offset_s = (self.spec.offset_frames - self._shift) / self.run.fps
-        self._next, self._depth = max(self._shift, 0), 0
+        self._next = max(self._shift, 0)  # the number that the next frame gets
+        self._pixel_bytes = 0  # of the first frame
         self._buffer_s = 0.0 if context.restarts else self.run.settings.acquire.buffer_s  # Buffers die with a process.
 
     def _due_ns(self, frame: int) -> int:
@@ -38,7 +39,8 @@ class Playback(Source):
     def poll(self) -> Iterator[Message]:
         if (wait_s := self.wait_s()) > 0:
             return
-        first, overflow = max(self._next, self.frame + 1), int((-wait_s - self._buffer_s) * self.run.fps)
+        first = max(self._next, self.frame + 1)
+        overflow = int((-wait_s - self._buffer_s) * self.run.fps)  # frames that a camera's buffers would have lost
         self._buffer_s = self.run.settings.acquire.buffer_s
         try:
             for _ in range(overflow):
@@ -57,13 +59,14 @@ class Playback(Source):
                     text=f"{self.spec.file} is cut short or damaged after {self._next} frames",
                 )
             return
-        self._depth = self._depth or pixels.itemsize
-        if (pixels.shape, pixels.itemsize) != (self.run.shapes[self.camera], self._depth):
+        self._pixel_bytes = self._pixel_bytes or pixels.itemsize
+        if (pixels.shape, pixels.itemsize) != (self.run.shapes[self.camera], self._pixel_bytes):
             raise InputError(
                 f"{self.spec.file}: frame {self._next} has another size or depth than the first; use frames of one kind"
             )
         frame, camera_ns = self._when_taken()
-        frame_id, self._next = self._next - self._shift, frame + 1
+        frame_id = self._next - self._shift
+        self._next = frame + 1
         host_ns = self._due_ns(frame) if self.context.live else self.services.now_ns()
         yield from self.deliver(
             pixels, frame, host_ns, self._offset_s, dropped=frame - first, frame_id=frame_id, camera_ns=camera_ns
@@ -88,7 +91,8 @@ class SimulatedSource(Playback):
         from nodes.shared.simulate.scene import Scene
 
         super().__init__(context, services)
-        run, seconds = self.run, self.run.settings.scene.seconds
+        run = self.run
+        seconds = self.run.settings.scene.seconds
 
         def draw(frame: int) -> Array:
             return renderer.draw(frame, scene.state((frame + max(self._shift, 0)) / run.fps + self._offset_s))

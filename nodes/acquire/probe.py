@@ -9,7 +9,7 @@ from nodes.acquire.gentl import GenTLCamera, find_producers, identity, open_harv
 from stream.config.rig import GenICam, Sync
 from stream.errors import InputError
 
-PATIENCE_S = 60.0
+TIMEOUT_S = 60.0  # for a producer to load, find its cameras and set one up
 MARK = "wingstream-probe:"  # Producers print lines of their own.
 
 
@@ -25,12 +25,12 @@ def describe_camera(name: str, spec: GenICam, sync: Sync, fps: float | None) -> 
 def _ask(question: dict[str, Any]) -> Any:
     command = [sys.executable, "-P", "-m", "nodes.acquire.probe", json.dumps(question)]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=PATIENCE_S)
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT_S)
     except subprocess.TimeoutExpired:
         raise InputError("the camera's producer does not answer; switch the camera off and on") from None
     if MARK not in done.stdout:
-        last_words = (done.stderr.strip().splitlines() or [f"status {done.returncode}"])[-1]
-        raise InputError(f"the camera's producer failed ({last_words}); check it with the vendor's own viewer")
+        last_line = (done.stderr.strip().splitlines() or [f"status {done.returncode}"])[-1]
+        raise InputError(f"the camera's producer failed ({last_line}); check it with the vendor's own viewer")
     answer = json.loads(done.stdout.partition(MARK)[2].splitlines()[0])
     if "error" in answer:
         raise InputError(answer["error"])

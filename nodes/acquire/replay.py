@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nodes.acquire.source import Source
+from nodes.shared.run.description import Replay, Run
 from stream.messages import FOR_EVER, Change, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
@@ -29,42 +30,52 @@ NOT_RETOLD = {
 }
 
 
+def _setting(stored_run: dict[str, Any], key: str) -> Any:
+    """A setting by its dotted key, as it is stored, which is the form that a Change carries."""
+    return functools.reduce(operator.getitem, key.split("."), stored_run["rig"])
+
+
 class Player:
     """Reads topics in order, at `speed` times real time or at once, with host times of now."""
 
     def __init__(self, context: Context, services: Services, topics: tuple[str, ...]) -> None:
-        order = context.settings
-        self._services, self._speed = services, order["speed"]
-        self.span = order["from_s"], order["until_s"] or math.inf
-        self.recording = Recording(Path(order["folder"]), warn=False)
+        replay = Replay(**context.settings)
+        self._services = services
+        self._speed = replay.speed
+        self.from_s = replay.from_s
+        self.until_s = replay.until_s or math.inf
+        self.recording = Recording(Path(replay.folder), warn=False)
+        self._fps = Run.of(context.run).fps
         self._messages = self.recording.messages(
-            *topics, camera=context.camera or None, from_s=self.span[0], until_s=self.span[1]
+            *topics, camera=context.camera or None, from_s=self.from_s, until_s=self.until_s
         )
         self.next: Any = next(self._messages, None)
 
     def wait_s(self, start_ns: int) -> float:
         if not self._speed or self.next is None:
             return 0.0
-        return (self.next.time_s - self.span[0]) / self._speed - (self._services.now_ns() - start_ns) / 1e9
+        return (self.next.time_s - self.from_s) / self._speed - (self._services.now_ns() - start_ns) / 1e9
 
     def take(self) -> Any:
-        message, self.next = self.next, next(self._messages, None)
+        message = self.next
+        self.next = next(self._messages, None)
         return dataclasses.replace(message, host_ns=self._services.now_ns()) if hasattr(message, "host_ns") else message
 
     def history(self, cameras: tuple[str, ...], level: str) -> Iterator[Event]:
         """The night's notes, its time of day, and the faults whose effects the replay inherits."""
         for event in self.recording.messages("events"):
-            within = self.span[0] <= event.time_s < self.span[1] or event.kind in ("start", "damaged")
+            within = self.from_s <= event.time_s < self.until_s or event.kind in ("start", "damaged")
             if within and event.camera in cameras and event.kind not in NOT_RETOLD[level]:
                 kind = "damaged" if event.kind == "unrecorded" else event.kind
-                yield dataclasses.replace(event, kind=kind, remedy="That was in the first run." * event.fault)
+                remedy = "That was in the first run." if event.fault else ""
+                yield dataclasses.replace(event, kind=kind, remedy=remedy)
 
     def problems(self, frame: int, of_log: bool) -> Iterator[Message]:
         """Every source reads the log, and one tells of it."""
         for problem in (p for p in self.recording.problems if of_log or not p.startswith("log")):
             yield Event(
                 frame=max(frame, 0),
-                time_s=max(frame, 0) / self.recording.run["fps"],
+                time_s=max(frame, 0) / self._fps,
                 kind="damaged",
                 text=f"{self.recording.folder}/{problem}",
                 fault=True,
@@ -77,18 +88,22 @@ class ReplaySource(Source):
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        topics = TOPICS_BY_LEVEL[context.settings["level"]]
+        replay = Replay(**context.settings)
+        topics = TOPICS_BY_LEVEL[replay.level]
         self.outputs = (*topics, "stamps", "timeouts", "changes")
         self._player = Player(context, services, ("stamps", *topics))
         recorded = self._player.recording.messages
         timeouts = [timeout for timeout in recorded("timeouts", camera=self.camera) if timeout.last_frame != FOR_EVER]
-        timeouts = [] if context.settings["with_late"] else timeouts
-        changes = [c for c in recorded("changes", camera=self.camera) if c.key not in context.settings["overridden"]]
+        if replay.with_late:
+            timeouts = []
+        changes = [change for change in recorded("changes", camera=self.camera) if change.key not in replay.overridden]
+        # The first camera's source also tells the events that belong to no camera.
         cameras = (self.camera, "") if self.camera == self.run.names[0] else (self.camera,)
-        events = list(self._player.history(cameras, context.settings["level"]))
+        events = list(self._player.history(cameras, replay.level))
         self._inputs = deque(sorted(timeouts + changes + events, key=lambda message: message.frame))
+        # The value of each setting that changes, as the first run had it and as this replay has it.
         self._then, self._now = (
-            {c.key: functools.reduce(operator.getitem, c.key.split("."), run["rig"]) for c in changes}
+            {change.key: _setting(run, change.key) for change in changes}
             for run in (self._player.recording.run, context.run)
         )
 
@@ -98,12 +113,17 @@ class ReplaySource(Source):
 
     def _merged(self, change: Change) -> Change:
         """A recorded change undoes nothing that was drawn, removed or set for this replay."""
-        then, now, value = self._then[change.key], self._now[change.key], change.value
+        then = self._then[change.key]
+        now = self._now[change.key]
+        value = change.value
         if now != then and isinstance(value, list):
-            value = [own for own in now if own in value or own not in then] + [new for new in value if new not in then]
+            kept = [item for item in now if item in value or item not in then]
+            added = [item for item in value if item not in then]
+            value = kept + added
         elif now != then:
             value = now
-        self._then[change.key], self._now[change.key] = change.value, value
+        self._then[change.key] = change.value
+        self._now[change.key] = value
         return dataclasses.replace(change, value=value)
 
     def wait_s(self) -> float:
@@ -114,10 +134,14 @@ class ReplaySource(Source):
         if not self.done and self.wait_s() <= 0:
             message = self._player.take()
             while self._inputs and self._inputs[0].frame <= message.frame:
-                yield self._merged(own) if isinstance(own := self._inputs.popleft(), Change) else own
+                earlier = self._inputs.popleft()
+                yield self._merged(earlier) if isinstance(earlier, Change) else earlier
             if isinstance(message, Frame | Detections) and message.frame > self.frame:
                 yield from self.account(self._lost_stamp(message))
-            yield from self.account(message) if isinstance(message, Stamp) else [message]
+            if isinstance(message, Stamp):
+                yield from self.account(message)
+            else:
+                yield message
 
     def _lost_stamp(self, message: Frame | Detections) -> Stamp:
         """Stamps are in another file than pixels, and a cut may have taken more of them."""
@@ -128,8 +152,10 @@ class ReplaySource(Source):
         yield from self._player.problems(self.frame, of_log=self.camera == self.run.names[0])
         if self.done:
             yield from (message for message in self._inputs if isinstance(message, Event))
-            from_s, until_s = self._player.span
-            events = self._player.recording.messages("events", camera=self.camera, from_s=from_s, until_s=until_s)
+            player = self._player
+            events = player.recording.messages(
+                "events", camera=self.camera, from_s=player.from_s, until_s=player.until_s
+            )
             yield from self.drop_last(sum(event.data.get("unstamped", 0) for event in events))
         yield from super().finish()
 
@@ -142,7 +168,9 @@ class ResultsSource(Device):
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        self._player, self._start_ns, self._frame = Player(context, services, self.outputs), 0, 0
+        self._player = Player(context, services, self.outputs)
+        self._start_ns = 0
+        self._frame = 0
 
     def start(self, start_ns: int) -> None:
         self._start_ns = start_ns
@@ -153,7 +181,8 @@ class ResultsSource(Device):
     def poll(self) -> Iterator[Message]:
         self.done = self._player.next is None
         if not self.done and self.wait_s() <= 0:
-            self._frame = (message := self._player.take()).frame
+            message = self._player.take()
+            self._frame = message.frame
             yield message
 
     def finish(self) -> Iterator[Message]:

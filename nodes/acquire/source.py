@@ -8,7 +8,7 @@ from stream.errors import counted
 from stream.messages import Array, Change, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 
-TELL_DROPS_EVERY_S = 2.0
+TELL_DROPS_EVERY_S = 2.0  # Lost frames are summed, so that a bad link does not flood the events.
 
 
 class Source(Device):
@@ -18,13 +18,17 @@ class Source(Device):
 
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        self.run, self.camera = Run.of(context.run), context.camera
+        self.run = Run.of(context.run)
+        self.camera = context.camera
         self.spec = self.run.settings.cameras[self.run.names.index(self.camera)]
         self.start_ns = 0
         self.frame: int = context.previous.get("frame", -1)  # the last one given out
-        self._processed, self._dropped = (context.previous.get(key, 0) for key in ("frames", "dropped"))
-        self._untold = self._serial = 0
-        self._behind_s, self._told_s = 0.0, -TELL_DROPS_EVERY_S
+        self._processed = context.previous.get("frames", 0)
+        self._dropped = context.previous.get("dropped", 0)
+        self._unreported = 0  # lost frames that no event has told of yet
+        self._reported_s = -TELL_DROPS_EVERY_S  # when one last did
+        self._serial = 0
+        self._behind_s = 0.0
 
     def start(self, start_ns: int) -> None:
         self.start_ns = start_ns
@@ -53,11 +57,13 @@ class Source(Device):
         yield Frame(**self.when(frame), host_ns=host_ns, offset_s=offset_s, pixels=pixels)
 
     def account(self, stamp: Stamp) -> Iterator[Message]:
-        self.frame, self._behind_s = stamp.frame, (self.services.now_ns() - stamp.host_ns) / 1e9
-        self._processed, self._dropped = self._processed + 1, self._dropped + stamp.dropped
-        self._untold += stamp.dropped
+        self.frame = stamp.frame
+        self._behind_s = (self.services.now_ns() - stamp.host_ns) / 1e9
+        self._processed += 1
+        self._dropped += stamp.dropped
+        self._unreported += stamp.dropped
         yield stamp
-        if stamp.time_s >= self._told_s + TELL_DROPS_EVERY_S:
+        if stamp.time_s >= self._reported_s + TELL_DROPS_EVERY_S:
             yield from self._tell_drops()
 
     def drop_last(self, count: int) -> Iterator[Message]:
@@ -77,15 +83,16 @@ class Source(Device):
         return self._tell_drops()
 
     def _tell_drops(self) -> Iterator[Message]:
-        if self._untold:
-            count, self._untold, self._told_s = self._untold, 0, self.frame / self.run.fps
-            yield Event(
-                **self.when(self.frame),
-                kind="dropped",
-                text=f"Camera '{self.camera}' lost {counted(count, 'frame')}"
-                + f", {self._dropped} so far" * (self._dropped > count),
-                fault=True,
-                remedy="Close other programs, check the camera's link, or lower the frame rate."
-                if self.context.live
-                else "The footage lacks them; later frames keep their place in time.",
-            )
+        count = self._unreported
+        if not count:
+            return
+        self._unreported = 0
+        self._reported_s = self.frame / self.run.fps
+        text = f"Camera '{self.camera}' lost {counted(count, 'frame')}"
+        if self._dropped > count:
+            text += f", {self._dropped} so far"
+        if self.context.live:
+            remedy = "Close other programs, check the camera's link, or lower the frame rate."
+        else:
+            remedy = "The footage lacks them; later frames keep their place in time."
+        yield Event(**self.when(self.frame), kind="dropped", text=text, fault=True, remedy=remedy)

@@ -12,6 +12,8 @@ from stream.messages import Change, Crossings, Event, Message, Poses, Status, Tr
 HISTOGRAM_BINS = 36
 RATE_SAMPLES = 8  # statuses over which frame rates are taken
 SHOWN_EVENTS = 30
+MIN_FRAMES_A_BEAT = 3  # A faster wingbeat is not measured, so the histogram ends there.
+IN_VIEW_STALE_S = 2  # An older number in view is not shown.
 PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
 PASSING = (
     "dropped",
@@ -29,7 +31,8 @@ PASSING = (
 
 class Figures:
     def __init__(self, run: Run) -> None:
-        self._run, self.totals = run, Totals(run.fps)
+        self._run = run
+        self.totals = Totals(run.fps)
         self._settings = {
             "segment.seed_sigma": run.settings.segment.seed_sigma,
             "segment.ignore": [region.model_dump() for region in run.settings.segment.ignore],
@@ -40,7 +43,9 @@ class Figures:
         self._faults: dict[tuple[str, str], Event] = {}
         self._beating: dict[int, float] = {}  # the wingbeat of each animal in view
         self._edges = np.linspace(
-            run.species.wingbeat_hz.low, min(run.species.wingbeat_hz.high, run.fps / 3), HISTOGRAM_BINS + 1
+            run.species.wingbeat_hz.low,
+            min(run.species.wingbeat_hz.high, run.fps / MIN_FRAMES_A_BEAT),
+            HISTOGRAM_BINS + 1,
         )
         self._histogram = np.zeros(HISTOGRAM_BINS, int)
         self._in_view: tuple[int, float] | None = None  # and when
@@ -67,9 +72,14 @@ class Figures:
 
     def _add_animals(self, rows: Poses | Tracks2D) -> None:
         """Each animal enters the histogram once, as it leaves."""
-        self._in_view = None if isinstance(rows, Poses) and rows.cameras < 2 else (len(rows.track), rows.time_s)
-        before, now = self._beating, zip(rows.track.tolist(), rows.wingbeat_hz.tolist(), strict=True)
-        self._beating = {track: before.get(track, hz) if np.isnan(hz) else hz for track, hz in now}
+        if isinstance(rows, Poses) and rows.cameras < 2:
+            self._in_view = None
+        else:
+            self._in_view = len(rows.track), rows.time_s
+        before = self._beating
+        self._beating = {}
+        for track, hz in zip(rows.track.tolist(), rows.wingbeat_hz.tolist(), strict=True):
+            self._beating[track] = before.get(track, hz) if np.isnan(hz) else hz
         if left := [hz for track, hz in before.items() if track not in self._beating]:
             self._histogram += self._bins(left)
 
@@ -78,14 +88,15 @@ class Figures:
         return np.histogram(known, self._edges)[0] if known else 0
 
     def snapshot(self) -> dict[str, Any]:
-        status, nodes = self.status, self.status.get("nodes", {})
+        status = self.status
+        nodes = self.status.get("nodes", {})
         now_s = status.get("frame", 0) / self._run.fps
         lasting = [f for f in self._faults.values() if f.kind not in PASSING or now_s - f.time_s < PASSING_FAULT_S]
         return {
             "state": status.get("state", "starting"),
             "time_s": now_s,
             "shed": status.get("shed", []),
-            "in_view": self._in_view[0] if self._in_view and now_s - self._in_view[1] < 2 else None,
+            "in_view": self._count_in_view(now_s),
             "counts": self._counts(now_s),
             "wingbeat": {
                 "edges": self._edges.tolist(),
@@ -99,6 +110,12 @@ class Figures:
             "settings": self._settings,
         }
 
+    def _count_in_view(self, now_s: float) -> int | None:
+        if self._in_view is None:
+            return None
+        count, time_s = self._in_view
+        return count if now_s - time_s < IN_VIEW_STALE_S else None
+
     def _counts(self, now_s: float) -> list[dict[str, Any]]:
         """Those that still count come first, as the page shows the first."""
         lines: Any = self._settings["count.lines"]
@@ -110,11 +127,15 @@ class Figures:
         return sorted(counts, key=lambda count: count["removed"])
 
     def _camera(self, name: str) -> dict[str, Any]:
-        nodes, first = self.status.get("nodes", {}), self._statuses[0] if self._statuses else {}
+        nodes = self.status.get("nodes", {})
+        first = self._statuses[0] if self._statuses else {}
         source, before = (status.get("nodes", {}).get(f"acquire:{name}", {}) for status in (self.status, first))
-        span_s = source.get("at_s", 0) - before.get("at_s", 0) if before else 0
+        fps = None
+        if before:
+            span_s = source.get("at_s", 0) - before.get("at_s", 0)
+            fps = (source["frames"] - before["frames"]) / span_s if span_s > 0 else 0.0
         return {
-            "fps": (source["frames"] - before["frames"]) / span_s if span_s > 0 else 0.0 if before else None,
+            "fps": fps,
             "dropped": source.get("dropped"),
             "level": nodes.get(f"record:{name}", {}).get("level", "results"),
             "skew_ms": nodes.get("synchronize", {}).get("skew_ms", {}).get(name),

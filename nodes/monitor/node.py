@@ -24,20 +24,23 @@ class Monitor(Device):
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
         self._run = run = Run.of(context.run)
-        self._figures, self._stage = Figures(run), Stage(run)
+        self._figures = Figures(run)
+        self._stage = Stage(run)
         self._surface: dict[str, Any] = {}
         if run.settings.fit.enabled:
             from nodes.shared.body.skeleton import Body  # It would bring numba into every monitor.
 
-            self._surface = {"points": len((body := Body(run.species)).names), "triangles": body.triangles.tolist()}
+            body = Body(run.species)
+            self._surface = {"points": len(body.names), "triangles": body.triangles.tolist()}
         self._lock = threading.Lock()  # between the graph's thread and the server's
-        self._counted = "" if len(run.calibration) > 1 else run.names[0]  # whose rows are the animals in view
-        self._next_sample_s, self._watched = 0.0, bool(context.restarts)
+        self._counted = "" if run.is_3d else run.names[0]  # whose rows are the animals in view
+        self._next_sample_s = 0.0
+        self._watched = bool(context.restarts)
         own = context.settings
         for name, state in context.previous.get("totals", {}).items():
             self._figures.totals[name] = LineTotals(run.fps).restore(state)
         self._server = Server(
-            own["host"], context.previous.get("port", own["port"]), own["token"], self._update, self._obey
+            own["host"], context.previous.get("port", own["port"]), own["token"], self._update, self._control
         )
 
     def receive(self, packet: Packet) -> None:
@@ -55,7 +58,8 @@ class Monitor(Device):
                 self._figures.add(packet.message)
 
     def poll(self) -> None:
-        if self._watched != (watched := self._server.viewers > 0):
+        watched = self._server.viewers > 0
+        if watched != self._watched:
             self._watched = watched
             self.services.ask("watch", on=watched)
 
@@ -67,7 +71,7 @@ class Monitor(Device):
     def finish(self) -> None:
         with self._lock:
             figures = self._figures.snapshot()
-        self._server.say_last({"figures": {**figures, "state": "stopped"}})
+        self._server.send_final({"figures": {**figures, "state": "stopped"}})
 
     def abort(self) -> None:
         self.finish()
@@ -75,25 +79,27 @@ class Monitor(Device):
     def _update(self, asked: dict[str, Any]) -> dict[str, Any]:
         """A page says what it has, and gets only what is newer."""
         with self._lock:
-            has, chosen = asked.get("pictures") or [None] * len(self._run.names), asked.get("animal")
-            pictures = zip(self._stage.pictures(bool(asked.get("mask"))), has, strict=True)
-            update = {
+            shown_frames = asked.get("pictures") or [None] * len(self._run.names)
+            pictures = zip(self._stage.pictures(bool(asked.get("mask"))), shown_frames, strict=True)
+            update: dict[str, Any] = {
                 "pictures": [picture if picture and picture["frame"] != frame else None for picture, frame in pictures],
                 "poses": self._stage.poses(int(asked.get("poses", -1))),
             }
-            extras = {
-                "figures": asked.get("figures") and self._figures.snapshot(),
-                "rig": asked.get("rig") and self._rig(),
-                "animal": chosen and {"chosen": chosen, "detail": self._stage.animal(chosen[0], int(chosen[1]))},
-            }
-        return update | {key: value for key, value in extras.items() if value}
+            if asked.get("figures"):
+                update["figures"] = self._figures.snapshot()
+            if asked.get("rig"):
+                update["rig"] = self._rig()
+            if chosen := asked.get("animal"):  # its camera and track
+                update["animal"] = {"chosen": chosen, "detail": self._stage.animal(chosen[0], int(chosen[1]))}
+        return update
 
     def _rig(self) -> dict[str, Any]:
-        run, cameras = self._run, []
+        run = self._run
+        cameras = []
         for index, name in enumerate(run.names):
             height, width = run.shapes[name]
             cameras.append({"name": name, "width": width, "height": height})
-            if len(run.calibration) > 1:
+            if run.is_3d:
                 camera = run.calibration[index]
                 corners = [[0, 0, 1], [width, 0, 1], [width, height, 1], [0, height, 1]] @ camera.rays.T
                 cameras[-1] |= {"centre": camera.centre.tolist(), "corners": corners.tolist()}
@@ -105,12 +111,12 @@ class Monitor(Device):
             "span_m": run.species.span_m,
             "landmarks": list(run.species.landmark_points),
             "surface": self._surface,
-            "replay": self.context.run.get("replay", {}).get("level"),
-            "recorded_lines": self.context.run.get("replay", {}).get("line_names", []),
-            "started": self.context.run["started_utc"],
+            "replay": run.replay.level if run.replay else None,
+            "recorded_lines": run.replay.line_names if run.replay else [],
+            "started": run.started_utc,
         }
 
-    def _obey(self, command: dict[str, Any]) -> None:
+    def _control(self, command: dict[str, Any]) -> None:
         if command["command"] not in CONTROLS or not self._figures.status:
             raise InputError("the monitor cannot do that now")
         request(self._figures.status["address"], key_file=None, **command)

@@ -7,28 +7,40 @@ import numpy as np
 
 from nodes.shared.numerics.kernel import kernel, warming
 from nodes.shared.pictures import paint
+from nodes.shared.run.description import Run
 from stream.messages import Array, Background, Detections, Frame, Message, Preview, Shed, Watch
 from stream.node import Context, Node
 
 PREVIEWS_A_SECOND = 6.0  # of the viewer's time
-MAX_SIDE_PX = 700
+MAX_SIDE_PX = 700  # of a preview; a larger frame is shrunk by a whole factor
+WAITING_FRAMES = 32  # for which a frame is kept until its detections come
 
 
-def preview_step(run: dict[str, Any]) -> int:
+def preview_step(run: Run) -> int:
     """Every so many frames there is a preview: the same frames in all cameras."""
-    return max(round(run["fps"] * (run.get("replay", {}).get("speed") or 1) / PREVIEWS_A_SECOND), 1)
+    speed = run.replay.speed if run.replay and run.replay.speed else 1
+    return max(round(run.fps * speed / PREVIEWS_A_SECOND), 1)
 
 
 @kernel
 def shrink(pixels: Array, factor: int) -> Array:
-    """The mean of each block."""
-    height, width = pixels.shape[0] // factor, pixels.shape[1] // factor
-    small, sums = np.empty((height, width), np.uint16), np.empty(width * factor, np.uint32)
+    """The mean of each block of `factor` by `factor` pixels.
+
+    A block's rows are summed first, along whole rows, so that memory is read in order. Indices are unsigned to spare
+    numba's test for a negative one.
+    """
+    height = pixels.shape[0] // factor
+    width = pixels.shape[1] // factor
+    small = np.empty((height, width), np.uint16)
+    sums = np.empty(width * factor, np.uint32)
     for y in range(height):
         if factor == 2:  # the usual case, in a form that vectorizes
-            upper, lower, out = pixels[2 * y], pixels[2 * y + 1], small[y]
+            upper = pixels[2 * y]
+            lower = pixels[2 * y + 1]
+            out = small[y]
             for x in range(width):
-                left, right = np.uint64(2 * x), np.uint64(2 * x + 1)
+                left = np.uint64(2 * x)
+                right = np.uint64(2 * x + 1)
                 out[x] = np.uint32(np.uint32(upper[left]) + upper[right] + lower[left] + lower[right]) >> 2
             continue
         sums[:] = 0
@@ -37,8 +49,8 @@ def shrink(pixels: Array, factor: int) -> Array:
                 sums[x] += row[x]
         for x in range(width):
             total = 0
-            for k in range(factor):
-                total += sums[np.uint64(x * factor + k)]
+            for column in range(factor):
+                total += sums[np.uint64(x * factor + column)]
             small[y, x] = np.int32(np.float32(total) * np.float32(1 / factor**2))
     return small
 
@@ -49,7 +61,10 @@ class Previewer(Node):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._step, self._watched, self._shed, self._made = preview_step(context.run), False, False, 0
+        self._step = preview_step(Run.of(context.run))
+        self._watched = False
+        self._shed = False
+        self._made = 0
         self._frames: dict[int, Array] = {}
         self._background: Array | None = None
         with warming("preview"):
@@ -64,7 +79,8 @@ class Previewer(Node):
             self._background = message.pixels
         elif self._watched and not self._shed and message.frame % self._step == 0:
             if isinstance(message, Frame):
-                self._frames = {n: p for n, p in self._frames.items() if n > message.frame - 32}
+                oldest = message.frame - WAITING_FRAMES
+                self._frames = {frame: pixels for frame, pixels in self._frames.items() if frame > oldest}
                 self._frames[message.frame] = message.pixels
             elif isinstance(message, Detections):
                 yield from self._preview(message)
@@ -77,7 +93,8 @@ class Previewer(Node):
         if pixels is None and self._background is not None:  # A replay of patches has no frames.
             pixels = paint(self._background.copy(), found.boxes, found.pixels)
         if pixels is not None:
-            self._made, factor = self._made + 1, min(-(-max(pixels.shape) // MAX_SIDE_PX), *pixels.shape)
+            self._made += 1
+            factor = min(-(-max(pixels.shape) // MAX_SIDE_PX), *pixels.shape)
             small = shrink(np.require(pixels, np.uint16, ["C", "W"]), factor)
             yield Preview(
                 frame=found.frame,

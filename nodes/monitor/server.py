@@ -24,7 +24,10 @@ from stream.errors import InputError
 
 PAGE = Path(__file__).parent / "page"
 TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
-UPDATE_S = 0.1
+UPDATE_S = 0.1  # the least time between a page's updates
+HEARTBEAT_S = 20.0  # between pings, which find a page that has gone without closing
+FINAL_TIMEOUT_S = 1.0  # for which a stalled page may hold up the end of a run
+MAX_REQUEST_BYTES = 256 << 10
 WATCHING_S = 3.0  # after its last request, a page no longer counts as watching
 MAX_VIEWERS = 32
 DEFAULT_PORT = 8642
@@ -38,9 +41,12 @@ def pack_update(update: dict[str, Any]) -> bytes:
         if isinstance(value, dict):
             return {key: plain(inner) for key, inner in value.items()}
         if isinstance(value, list):
-            return value if value and type(value[0]) is type(value[-1]) is int else [plain(inner) for inner in value]
+            if value and type(value[0]) is type(value[-1]) is int:  # Track numbers and counts need no walk.
+                return value
+            return [plain(inner) for inner in value]
         if isinstance(value, bytes | np.ndarray):
-            data, start = value if isinstance(value, bytes) else value.astype("<f4").tobytes(), len(blobs)
+            data = value if isinstance(value, bytes) else value.astype("<f4").tobytes()
+            start = len(blobs)
             blobs.extend(data)
             return {"$bytes" if isinstance(value, bytes) else "$floats": [start, len(blobs)]}
         return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -64,7 +70,7 @@ def listen(host: str, port: int | None) -> socket.socket:
 
 
 class Server:
-    """`update(request)` gives what a page asked for; `obey(command)` carries out a control. Both may block briefly."""
+    """`update(request)` gives what a page asked for; `control(command)` steers the run. Both may block briefly."""
 
     def __init__(
         self,
@@ -72,9 +78,10 @@ class Server:
         port: int | None,
         token: str,
         update: Callable[[dict[str, Any]], dict[str, Any]],
-        obey: Callable[[dict[str, Any]], None],
+        control: Callable[[dict[str, Any]], None],
     ) -> None:
-        self._update, self._obey = update, obey
+        self._update = update
+        self._control = control
         self._socket = listen(host, port)
         self.port: int = self._socket.getsockname()[1]
         self._asked_s: dict[web.WebSocketResponse, float] = {}
@@ -88,16 +95,16 @@ class Server:
     def viewers(self) -> int:
         return sum(time.monotonic() - asked_s < WATCHING_S for asked_s in list(self._asked_s.values()))
 
-    def say_last(self, update: dict[str, Any]) -> None:
+    def send_final(self, update: dict[str, Any]) -> None:
         with contextlib.suppress(TimeoutError):
-            asyncio.run_coroutine_threadsafe(self._tell_all(pack_update(update)), self._loop).result(1.0)
+            asyncio.run_coroutine_threadsafe(self._broadcast(pack_update(update)), self._loop).result(FINAL_TIMEOUT_S)
 
     async def _open(self) -> None:
         runner = web.AppRunner(self._app, access_log=None)
         await runner.setup()
         await web.SockSite(runner, self._socket).start()
 
-    async def _tell_all(self, data: bytes) -> None:
+    async def _broadcast(self, data: bytes) -> None:
         await asyncio.gather(*(page.send_bytes(data) for page in self._asked_s), return_exceptions=True)
 
     async def _file(self, request: web.Request) -> web.Response:
@@ -109,7 +116,7 @@ class Server:
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         if len(self._asked_s) >= MAX_VIEWERS:
             raise web.HTTPServiceUnavailable(text="Too many viewers.")
-        page = web.WebSocketResponse(compress=False, max_msg_size=256 << 10, heartbeat=20.0)
+        page = web.WebSocketResponse(compress=False, max_msg_size=MAX_REQUEST_BYTES, heartbeat=HEARTBEAT_S)
         await page.prepare(request)
         self._asked_s[page] = 0.0
         try:
@@ -125,7 +132,7 @@ class Server:
         try:
             asked = json.loads(text)
             if "command" in asked:
-                await asyncio.to_thread(self._obey, asked)
+                await asyncio.to_thread(self._control, asked)
                 return {"done": asked["command"]}
             await asyncio.sleep(self._asked_s[page] + UPDATE_S - time.monotonic())
             self._asked_s[page] = time.monotonic()

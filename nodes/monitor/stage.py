@@ -11,12 +11,17 @@ from nodes.shared.run.description import Run
 from stream.messages import Array, Preview
 from stream.transport.codec import Packet
 
-KEPT_FRAMES = 192
+KEPT_FRAMES = 192  # of results, from which an animal's wing signal is drawn
+KEPT_PREVIEWS = 4  # of each camera, so that one is old enough for its rows to have come
 POSES_A_SECOND = 66.0  # sent to the page, whose screen shows no more
-FITS_SHOWN_S = 0.1
+FITS_SHOWN_S = 0.1  # for which a fit stands in for frames that have none
+GONE_FRAMES = 8  # without a row, after which the chosen animal has left
+SPEED_FRAMES = 5  # over which its speed in a picture is taken
 JPEG_QUALITY = 75
-CROP_PX = 64
+CROP_PX = 64  # the least side of its close-up
+CROP_MARGIN = 1.3  # that side, over the longer side of its patch
 MIN_SPECTRUM_FRAMES = 16
+FFT_LENGTH = 1024  # The signal is padded to this, for a smooth curve.
 
 
 def _encoded(picture: Array, kind: str = ".jpg") -> bytes:
@@ -32,23 +37,27 @@ class Stage:
     """Results are kept undecoded; nothing is decoded or encoded until a viewer asks."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._cameras = run, dict(zip(run.names, run.calibration, strict=False))
+        self._run = run
+        self._cameras = dict(zip(run.names, run.calibration, strict=False))
         self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
         self._marks = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in self._rows}
         self._fits: deque[Packet] = deque(maxlen=KEPT_FRAMES)
-        self._previews = {camera: deque[Preview](maxlen=4) for camera in run.names}
+        self._previews = {camera: deque[Preview](maxlen=KEPT_PREVIEWS) for camera in run.names}
         self._stretches = {camera: Stretch() for camera in run.names}
         self._drawn: dict[tuple[str, bool], dict[str, Any]] = {}
         self._has_pictures = False
 
     def add(self, packet: Packet) -> None:
-        if isinstance(preview := packet.topic.name == "previews" and packet.message, Preview):
-            self._previews[packet.camera].append(preview)
+        topic = packet.topic.name
+        if topic == "previews":
+            self._previews[packet.camera].append(self._decoded(packet))
             self._has_pictures = True
-        elif packet.topic.name == "fits":
+        elif topic == "fits":
             self._fits.append(packet)
+        elif topic.startswith("landmarks"):
+            self._marks[packet.camera].append(packet)
         else:
-            (self._marks if packet.topic.name.startswith("landmarks") else self._rows)[packet.camera].append(packet)
+            self._rows[packet.camera].append(packet)
 
     def pictures(self, mask: bool) -> list[dict[str, Any] | None]:
         return [self._picture(camera, mask) for camera in self._run.names]
@@ -66,12 +75,15 @@ class Stage:
 
     def animal(self, camera: str, track: int) -> dict[str, Any] | None:
         """`camera` is empty for a 3D track. None once it has gone."""
-        history = [
-            (rows, row) for rows in map(self._decoded, self._rows[camera]) if (row := _row_of(rows, track)) is not None
-        ]
-        if not history or history[-1][0].frame < self._rows[camera][-1].frame - 8:
+        history = []
+        for rows in map(self._decoded, self._rows[camera]):
+            row = _row_of(rows, track)
+            if row is not None:
+                history.append((rows, row))
+        if not history or history[-1][0].frame < self._rows[camera][-1].frame - GONE_FRAMES:
             return None
-        (first, first_row), (last, row) = history[max(len(history) - 5, 0)], history[-1]
+        first, first_row = history[max(len(history) - SPEED_FRAMES, 0)]
+        last, row = history[-1]
         signal = np.array([rows.wing_signal[n] for rows, n in history])
         if camera:
             speed = np.linalg.norm(last.xy[row] - first.xy[first_row]) / max(last.time_s - first.time_s, 1e-9)
@@ -110,13 +122,15 @@ class Stage:
 
     def _shown(self, camera: str) -> Preview | None:
         """The newest preview whose rows have come, as they trail it by a few frames."""
-        newest, previews = self._newest(camera), self._previews[camera]
+        newest = self._newest(camera)
+        previews = self._previews[camera]
         return next(
             (preview for preview in reversed(previews) if preview.frame <= newest), previews[0] if previews else None
         )
 
     def _picture(self, camera: str, mask: bool) -> dict[str, Any] | None:
-        preview, rows = self._shown(camera), self._rows[camera]
+        preview = self._shown(camera)
+        rows = self._rows[camera]
         if not rows or (preview is None and self._has_pictures):
             return None
         frame = preview.frame if preview else rows[-1].frame  # A replay of results has tracks but no picture.
@@ -135,7 +149,8 @@ class Stage:
         return _encoded(np.uint8(255) * (grown[:: preview.factor, :: preview.factor] > 0), ".png")
 
     def _overlay(self, camera: str, frame: int) -> dict[str, Any]:
-        tracks, poses = self._at(camera, frame), self._at("", frame)
+        tracks = self._at(camera, frame)
+        poses = self._at("", frame)
         overlay = {"track": tracks.track.tolist(), "xy": tracks.xy} if tracks else {"track": [], "xy": np.zeros(0)}
         if poses:
             points = np.concatenate([poses.xyz[:, None], poses.landmarks], axis=1)
@@ -145,13 +160,16 @@ class Stage:
     def _crop(self, camera: str, owner: str, track: int) -> bytes | None:
         preview = self._shown(camera)
         rows = preview and self._at(owner, preview.frame)
-        if not preview or not rows or (row := _row_of(rows, track)) is None:
+        if not preview or not rows:
+            return None
+        row = _row_of(rows, track)
+        if row is None:
             return None
         centre = rows.xy[row] if owner else self._cameras[camera].project(rows.xyz[row])
         if not (np.all(centre >= 0) and np.all(centre < self._run.shapes[camera][::-1])):
             return None
         inside = ((preview.boxes[:, :2] <= centre) & (centre < preview.boxes[:, :2] + preview.boxes[:, 2:])).all(axis=1)
-        side = int(max(CROP_PX, 1.3 * preview.boxes[inside, 2:].max(initial=0)))
+        side = int(max(CROP_PX, CROP_MARGIN * preview.boxes[inside, 2:].max(initial=0)))
         left, top = (centre - side / 2).astype(int).tolist()
         rows_at, columns_at = (
             np.clip((start + np.arange(side)) // preview.factor, 0, length - 1)
@@ -167,5 +185,9 @@ class Stage:
         if len(trace) < MIN_SPECTRUM_FRAMES:
             return {"signal": trace, "spectrum": np.zeros(0), "top_hz": 0}
         top_hz = min(2 * self._run.species.wingbeat_hz.high, self._run.fps / 2)
-        power = (np.abs(np.fft.rfft(signal.T * np.hanning(len(trace)), 1024)) ** 2).sum(axis=0)
-        return {"signal": trace, "spectrum": np.sqrt(power[: int(1024 * top_hz / self._run.fps) + 1]), "top_hz": top_hz}
+        power = (np.abs(np.fft.rfft(signal.T * np.hanning(len(trace)), FFT_LENGTH)) ** 2).sum(axis=0)
+        return {
+            "signal": trace,
+            "spectrum": np.sqrt(power[: int(FFT_LENGTH * top_hz / self._run.fps) + 1]),
+            "top_hz": top_hz,
+        }

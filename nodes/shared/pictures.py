@@ -6,6 +6,11 @@ from stream.messages import Array
 
 GAMMA = 0.7  # lifts faint wings
 LEAST_RANGE = 24  # counts; less would stretch the noise of an empty sky over the whole scale
+RANGE_PERCENTILES = (0.5, 99.5)  # taken as black and white, so that a few dead or hot pixels do not count
+SAMPLED_SIDE = 48  # pixels along each side of a picture from which its range is taken
+SAMPLED_ANIMAL_PIXELS = 2000  # the most from which the animals' range is taken
+OLD_SHARE = 0.8  # of the range that is kept from one picture to the next
+NEW_SHARE = 0.2  # and that the latest picture gives
 
 
 def paint(canvas: Array, boxes: Array, values: Array, corner: tuple[int, int] = (0, 0), over: bool = True) -> Array:
@@ -27,12 +32,15 @@ class Stretch:
         self._range: Array | None = None
 
     def __call__(self, picture: Array, animals: Array) -> Array:
-        sample = picture[:: max(picture.shape[0] // 48, 1), :: max(picture.shape[1] // 48, 1)]
-        wanted = np.percentile(sample, (0.5, 99.5))
+        sample = picture[:: max(picture.shape[0] // SAMPLED_SIDE, 1), :: max(picture.shape[1] // SAMPLED_SIDE, 1)]
+        wanted = np.percentile(sample, RANGE_PERCENTILES)
         if len(animals):
-            darkest, brightest = np.percentile(animals[:: len(animals) // 2000 + 1], (0.5, 99.5))
+            darkest, brightest = np.percentile(animals[:: len(animals) // SAMPLED_ANIMAL_PIXELS + 1], RANGE_PERCENTILES)
             wanted = np.array([min(wanted[0], darkest), max(wanted[1], brightest)])
-        self._range = wanted if self._range is None else 0.8 * self._range + 0.2 * wanted
+        if self._range is None:
+            self._range = wanted
+        else:
+            self._range = OLD_SHARE * self._range + NEW_SHARE * wanted
         return self.apply(picture)
 
     def apply(self, picture: Array) -> Array:
@@ -40,5 +48,6 @@ class Stretch:
         low = max(int(self._range[0]) - 1, 0)
         steps = max(int(self._range[1]) - low, LEAST_RANGE)
         table = np.full(max(1 << 8 * picture.itemsize, low + steps), 255, np.uint8)
-        table[:low], table[low : low + steps] = 0, 255 * (np.arange(steps) / steps) ** GAMMA
+        table[:low] = 0
+        table[low : low + steps] = 255 * (np.arange(steps) / steps) ** GAMMA
         return table.take(picture)

@@ -30,13 +30,17 @@ def open_footage(path: Path) -> Footage:
         if path.is_dir():
             return ImageFolder(path)
         if path.suffix.lower() in (".mraw", ".cihx", ".cih"):  # Bare frames have no content to be told by.
-            if not (header := path if path.suffix.lower() != ".mraw" else beside(path, ".cihx", ".cih")):
+            header = beside(path, ".cihx", ".cih") if path.suffix.lower() == ".mraw" else path
+            if not header:
                 raise InputError(f"{path}: has no .cih or .cihx file beside it, which describes it; copy that too")
             header.stat()
             return Photron(header)
         with path.open("rb") as file:
             start = file.read(4096)
-        return next((kind for mark, kind in BEGINNINGS.items() if re.match(mark, start, re.DOTALL)), Video)(path)
+        for mark, kind in BEGINNINGS.items():
+            if re.match(mark, start, re.DOTALL):
+                return kind(path)
+        return Video(path)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     except CutShortError:

@@ -14,7 +14,9 @@ from nodes.acquire.footage.clock import RATE_FRAMES, Gaps, Pace
 from stream.errors import InputError
 from stream.messages import Array
 
-MAX_SIDE_PX = 16384
+MAX_SIDE_PX = 16384  # A header that claims more is damaged.
+MAX_TIME_S = 9e9  # A later time would not fit 64 bits as nanoseconds.
+LUMA_WEIGHTS = (0.299, 0.587, 0.114)  # of red, green and blue, as in ITU-R BT.601
 FINGERPRINT_BYTES = 1 << 20
 OWN_RATE = 0.002  # Another frame rate than this near the file's overrules its clock.
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
@@ -35,7 +37,8 @@ class Footage:
     warning = ""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.pace = path, Pace()
+        self.path = path
+        self.pace = Pace()
 
     def loaders(self) -> Iterator[Loader]:
         raise AssertionError("each kind of footage has its own")
@@ -65,20 +68,23 @@ class Timeline:
 
     def __init__(self, footage: Footage, fps: float) -> None:
         timed = abs((footage.kept_fps or footage.fps or 0) / fps - 1) < OWN_RATE
-        self._footage, self._gaps = footage, Gaps(fps, footage.pace.tick_s) if timed else None
+        self._footage = footage
+        self._gaps = Gaps(fps, footage.pace.tick_s) if timed else None
 
     def place(self, next_frame: int) -> tuple[int, int | None]:
         """The number of the frame whose loader was given last, and its time in ns on the file's own clock."""
-        if (time_s := self._footage.time_s) is None or not abs(time_s) < 9e9:
+        time_s = self._footage.time_s
+        if time_s is None or not abs(time_s) < MAX_TIME_S:
             return next_frame + self._footage.missing, None
-        return self._gaps.place(next_frame, time_s) if self._gaps else next_frame, round(1e9 * time_s)
+        frame = self._gaps.place(next_frame, time_s) if self._gaps else next_frame
+        return frame, round(1e9 * time_s)
 
 
 def grey(pixels: Array, path: Path, colour_order: slice = slice(None)) -> Array:
     if pixels.dtype.kind != "u" or pixels.itemsize > 2:
         raise InputError(f"{path}: has {pixels.dtype} pixels; export it as unsigned 8-bit or 16-bit counts")
     if pixels.ndim == 3 and pixels.shape[2] >= 3:
-        weights = np.array([0.299, 0.587, 0.114], np.float32)[colour_order]
+        weights = np.array(LUMA_WEIGHTS, np.float32)[colour_order]
         pixels = (pixels[..., :3] @ weights + 0.5).astype(pixels.dtype)
     elif pixels.ndim == 3:
         pixels = pixels[..., 0]
@@ -90,7 +96,8 @@ class Container(Footage):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._file, self.size = path.open("rb", buffering=0), path.stat().st_size
+        self._file = path.open("rb", buffering=0)
+        self.size = path.stat().st_size
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -120,7 +127,8 @@ class Container(Footage):
         times_s = []
         with contextlib.suppress(CutShortError):
             for _ in itertools.islice(self.loaders(), RATE_FRAMES):
-                times_s += [self.time_s] if self.time_s is not None else []
+                if self.time_s is not None:
+                    times_s.append(self.time_s)
         self.pace = Pace(times_s)
         self.fps = float(stated) if 1e-6 < stated < 1e8 else self.pace.fps
         self.kept_fps = self.pace.fps if self.fps and self.pace.contradicts(self.fps) else None
@@ -149,7 +157,12 @@ class Container(Footage):
         import av
 
         head = data[:2048].tobytes()
-        name = "png" if head[1:4] == b"PNG" else "jpegls" if b"\xff\xf7" in head.partition(b"\xff\xda")[0] else "mjpeg"
+        if head[1:4] == b"PNG":
+            name = "png"
+        elif b"\xff\xf7" in head.partition(b"\xff\xda")[0]:  # JPEG-LS's frame marker, before the scan starts
+            name = "jpegls"
+        else:
+            name = "mjpeg"
         codec: Any = av.CodecContext.create(name, "r")
         codec.options = {"max_pixels": str((width + 64) * (height + 64))}
         try:

@@ -4,16 +4,33 @@ import struct
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from nodes.acquire.footage.base import Container, CutShortError, Loader
 from stream.messages import Array
 
-MARK, JPEG_END = b"FFF\0", b"\xff\xd9"
-RAW, CAMERA = 1, 0x20  # kinds of record
-MAX_RECORDS, MAX_PADDING = 256, 1 << 16
+MARK = b"FFF\0"  # with which each frame starts
+JPEG_END = b"\xff\xd9"
+RAW = 1  # the kind of record that holds the pixels
+CAMERA = 0x20  # and the kind that holds the camera's settings
+TIME_AT = 0x384  # bytes into a camera record: seconds and milliseconds, of 4 bytes each
+RATE_AT = 0x464  # likewise: the frame rate, of 2 bytes
+RAW_HEADER_BYTES = 32  # before a raw record's pixels
+INDEX_ENTRY_BYTES = 32
+MAX_RECORDS = 256  # in a frame; an index that claims more is damaged
+MAX_PADDING = 1 << 16  # bytes between frames that are searched for the next mark
 DAY_S = 86400
+
+
+class Record(NamedTuple):
+    offset: int  # in the file, in bytes
+    length: int  # in bytes
+    coding: int
+
+
+NO_RECORD = Record(0, 0, 0)
 
 
 class Flir(Container):
@@ -22,17 +39,17 @@ class Flir(Container):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         records, _ = self._index(0)
-        offset, length, _ = records.get(CAMERA, (0, 0, 0))
-        stated = self.fields(self._order(offset) + "H", offset + 0x464)[0] if length >= 0x466 else 0
+        offset, length, _ = records.get(CAMERA, NO_RECORD)
+        stated = self.fields(self._order(offset) + "H", offset + RATE_AT)[0] if length >= RATE_AT + 2 else 0
         self.take_rate(stated)
 
     def loaders(self) -> Iterator[Loader]:
         start = 0
         while True:
             records, end = self._index(start)
-            offset, length, _ = records.get(CAMERA, (0, 0, 0))
-            if length >= 0x38C:
-                seconds, milliseconds = self.fields(self._order(offset) + "II", offset + 0x384)
+            offset, length, _ = records.get(CAMERA, NO_RECORD)
+            if length >= TIME_AT + 8:
+                seconds, milliseconds = self.fields(self._order(offset) + "II", offset + TIME_AT)
                 self.time_s = seconds + (milliseconds & 0xFFFF) / 1000
             if RAW in records:
                 yield partial(self._pixels, *records[RAW])
@@ -47,22 +64,22 @@ class Flir(Container):
         """A record starts with the number 2."""
         return "<" if self.fields("<H", offset)[0] < 0x100 else ">"
 
-    def _index(self, start: int) -> tuple[dict[int, tuple[int, int, int]], int]:
+    def _index(self, start: int) -> tuple[dict[int, Record], int]:
         order = "<" if 100 <= self.fields("<I", start + 20)[0] < 200 else ">"
         version, index, count = self.fields(order + "III", start + 20)
         if not 100 <= version < 200 or not 0 < count <= MAX_RECORDS:
             raise CutShortError
-        records: dict[int, tuple[int, int, int]] = {}
-        end = start + max(index + 32 * count, 64)
+        records: dict[int, Record] = {}
+        end = start + max(index + INDEX_ENTRY_BYTES * count, 64)
         for kind, coding, offset, length in struct.iter_unpack(
-            order + "HH8xII12x", self.read(start + index, 32 * count).data
+            order + "HH8xII12x", self.read(start + index, INDEX_ENTRY_BYTES * count).data
         ):
             if kind:
-                records.setdefault(kind, (start + offset, length, coding))
+                records.setdefault(kind, Record(start + offset, length, coding))
                 end = max(end, start + offset + length)
         if 0 < end - self.size <= 8 and RAW in records and self.fields("2s", self.size - 2) == (JPEG_END,):
-            end, (offset, _, coding) = self.size, records[RAW]  # The last frame's padding was not written.
-            records[RAW] = offset, end - offset, coding
+            end = self.size  # The last frame's padding was not written.
+            records[RAW] = records[RAW]._replace(length=end - records[RAW].offset)
         if end > self.size:
             raise CutShortError
         return records, end
@@ -71,7 +88,7 @@ class Flir(Container):
         order = self._order(offset)
         width, height = self.fields(order + "HH", offset + 2)
         self.check_size(width, height)
-        data = self.read(offset + 32, length - 32)
+        data = self.read(offset + RAW_HEADER_BYTES, length - RAW_HEADER_BYTES)
         if data[:4].tobytes() == b"\x89PNG":  # Most cameras write it with the bytes of each pixel swapped.
             pixels = self.decoded(data, width, height)
             return min(pixels, pixels.byteswap(), key=lambda p: np.abs(np.diff(p.astype(np.int32))).sum())
@@ -90,12 +107,16 @@ class Ptw(Container):
         self.take_rate(round(1 / period_s, 3) if period_s > 0 else 0.0)
 
     def loaders(self) -> Iterator[Loader]:
-        size, day_s = 2 * self._width * self._height, 0
-        for offset in self.records(self._start, self._header + size, self._header + size, self.fields("<I", 27)[0]):
+        size = 2 * self._width * self._height
+        day_s = 0
+        step = self._header + size
+        (stated_count,) = self.fields("<I", 27)
+        for offset in self.records(self._start, step, step, stated_count):
             if self._header > 160:
                 minute, hour, hundredths, second, milliseconds = self.fields("4B76xB", offset + 80)
                 time_s = 3600 * hour + 60 * minute + second + hundredths / 100 + milliseconds / 1000
-                day_s += DAY_S * (offset > self._start and day_s + time_s < (self.time_s or 0) - DAY_S / 2)
+                if offset > self._start and day_s + time_s < (self.time_s or 0) - DAY_S / 2:  # past midnight
+                    day_s += DAY_S
                 self.time_s = day_s + time_s
             yield partial(self._pixels, offset + self._header, size)
 

@@ -14,7 +14,9 @@ from stream.errors import InputError
 from stream.messages import Array
 
 PACKED_BITS = {256: 10, 1024: 12}  # by a cine's kind of compression
-TIMES_BLOCK = 1002
+TIMES_BLOCK = 1002  # the kind of block that holds each frame's time, in 2^-32 seconds
+SETUP_LENGTH_AT = 0x8E  # bytes into a cine's setup: its own length
+SETUP_RATE_AT = 0x300  # likewise: the frame rate in 32 bits. Older setups have only the 16 bits at their start.
 MAX_HEADER_BYTES = 16 << 20
 CIH_NAMES = {
     "width": ("Image Width", r"<imageDataInfo>.*?<width>"),
@@ -34,9 +36,14 @@ class Cine(Container):
         self.check_size(self._width, self._height)
         if compression == 1 or self._bits not in (8, 16, 24, 48) or packing not in (0, *PACKED_BITS):
             raise self.refuse("is a compressed cine")
-        self._packed, (length,) = PACKED_BITS.get(packing), self.fields("<H", setup + 0x8E)
+        self._packed = PACKED_BITS.get(packing)
+        (length,) = self.fields("<H", setup + SETUP_LENGTH_AT)
         self._times = self._find_times(setup + length)
-        self.take_rate(self.fields("<I", setup + 0x300)[0] if length >= 0x304 else self.fields("<H", setup)[0])
+        if length >= SETUP_RATE_AT + 4:
+            (rate,) = self.fields("<I", setup + SETUP_RATE_AT)
+        else:
+            (rate,) = self.fields("<H", setup)
+        self.take_rate(rate)
 
     def loaders(self) -> Iterator[Loader]:
         layout = "<Q" if self._version else "<I"
@@ -47,9 +54,9 @@ class Cine(Container):
             if annotation < 8 or start + annotation + size > self.size:
                 raise CutShortError
             if self._times:
-                self.time_s = (
-                    self.fields("<Q", self._times + 8 * index)[0] - self.fields("<Q", self._times)[0]
-                ) / 2**32
+                (ticks,) = self.fields("<Q", self._times + 8 * index)
+                (first_ticks,) = self.fields("<Q", self._times)
+                self.time_s = (ticks - first_ticks) / 2**32
             yield partial(self._pixels, start + annotation, size)
 
     def _find_times(self, offset: int) -> int:
@@ -62,10 +69,12 @@ class Cine(Container):
 
     def _pixels(self, offset: int, size: int) -> Array:
         """Packed frames lie top down, and the others bottom up."""
-        data, count = self.read(offset, size), self._width * self._height
+        data = self.read(offset, size)
+        count = self._width * self._height
         if self._packed and 8 * size >= self._packed * count:
             return unpack_bits(data, self._packed, count, big_endian=True).reshape(self._height, self._width)
-        kind, colours = "u1" if self._bits in (8, 24) else "<u2", 3 if self._bits > 16 else 1
+        kind = "u1" if self._bits in (8, 24) else "<u2"
+        colours = 3 if self._bits > 16 else 1
         return self.picture(data, self._width, self._height, kind, colours, bgr=True)[::-1].copy()
 
 
@@ -86,7 +95,9 @@ class Photron(Container):
             for key, (line, tag) in CIH_NAMES.items()
         }
         stated = {key: float(match[1]) for key, match in found.items() if match}
-        self._width, self._height, self._bits, self._count = (int(stated.get(key, 0)) for key in list(CIH_NAMES)[:4])
+        self._width, self._height, self._bits, self._count = (
+            int(stated.get(key, 0)) for key in ("width", "height", "bits", "count")
+        )
         self.check_size(self._width, self._height)
         if self._bits not in (8, 10, 12, 16, 24, 36, 48):
             raise self.refuse(f"claims {self._bits} bits a pixel")
@@ -98,7 +109,9 @@ class Photron(Container):
         return (partial(self._pixels, offset, size) for offset in self.records(0, size, size, self._count))
 
     def _pixels(self, offset: int, size: int) -> Array:
-        data, colours = self.read(offset, size), 3 if self._bits > 16 else 1
-        if (bits := self._bits // colours) % 8:
+        data = self.read(offset, size)
+        colours = 3 if self._bits > 16 else 1
+        bits = self._bits // colours
+        if bits % 8:
             data = unpack_bits(data, bits, self._width * self._height * colours, big_endian=True).view(np.uint8)
         return self.picture(data, self._width, self._height, "u1" if bits == 8 else "<u2", colours)

@@ -17,7 +17,8 @@ from stream.messages import Array
 from stream.recording.reader import is_recording
 
 IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm"}
-DECODERS = 2
+DECODERS = 2  # threads, and images that are decoded ahead
+SAMPLED_FILES = 8  # of a sequence, about, that are checked for being stacks
 
 
 class ImageFolder(Footage):
@@ -34,7 +35,8 @@ class ImageFolder(Footage):
             remedy = "use 'wingstream replay'" if is_recording(path) else "give a folder of frames, or a video file"
             raise InputError(f"{path}: holds no images; {remedy}")
         self._missing = [0] * self.count
-        if stack := next((f for f in self.files[:: 1 if nested else max(self.count // 8, 1)] if _is_stack(f)), None):
+        step = 1 if nested else max(self.count // SAMPLED_FILES, 1)
+        if stack := next(filter(_is_stack, self.files[::step]), None):
             remedy = "use 'wingstream run --landmarks'" if nested else "give each camera's stack, or a rig file"
             raise InputError(f"{stack}: is a stack, not one frame of {path}; {remedy}")
         if not nested:
@@ -59,10 +61,10 @@ class ImageFolder(Footage):
         with ThreadPoolExecutor(DECODERS) as pool:
             ahead = deque(pool.submit(read_image, file) for file in self.files[1 : 1 + DECODERS])
             for index in range(1, len(self.files)):
-                ahead.extend(
-                    pool.submit(read_image, file) for file in self.files[index + DECODERS : index + DECODERS + 1]
-                )
-                self.missing, image = self._missing[index], ahead.popleft()
+                if index + DECODERS < len(self.files):
+                    ahead.append(pool.submit(read_image, self.files[index + DECODERS]))
+                self.missing = self._missing[index]
+                image = ahead.popleft()
                 if index == len(self.files) - 1 and isinstance(image.exception(), InputError):
                     raise CutShortError
                 yield image.result
@@ -83,7 +85,9 @@ def _numbered(names: list[str]) -> list[int]:
     places = (numbers - numbers.min()) / (steps.min() or np.nan)
     regular = np.allclose(places, np.round(places), rtol=0, atol=1e-3) and np.median(steps) < 1.001 * steps.min()
     gaps_allowed = "." not in "".join(middles)  # clip1.9 may be followed by clip1.10
-    return np.round(places).astype(int).tolist() if regular and (gaps_allowed or places.max() < len(names)) else []
+    if regular and (gaps_allowed or places.max() < len(names)):
+        return np.round(places).astype(int).tolist()
+    return []
 
 
 def _shared_start(names: list[str]) -> str:

@@ -15,7 +15,11 @@ from nodes.acquire.footage.base import MAX_SIDE_PX, CutShortError, Footage, Load
 from stream.errors import InputError
 from stream.messages import Array
 
-OFFSETS_AHEAD = 1024
+OFFSETS_AHEAD = 1024  # pages whose place in the file is looked up at once
+# The values of the Orientation tag for which a picture is transposed, and then flipped along each axis.
+TRANSPOSED = (5, 6, 7, 8)
+FLIPPED_DOWN = (3, 4, 7, 8)
+FLIPPED_ACROSS = (2, 3, 6, 7)
 UNITS_S = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "\\u00b5s": 1e-6, "usec": 1e-6, "ns": 1e-9, "min": 60.0}
 
 
@@ -42,19 +46,21 @@ class TiffStack(Footage):
         grey_layers = first.samplesperpixel > 2 and first.photometric < 2
         if channels > 1 or first.imagedepth > 1 or grey_layers:
             raise InputError(f"{path}: has several channels or slices; export one, with a page for each frame")
-        self._raw, self._orientation = first.is_final, first.tags.valueof("Orientation", 1)
+        self._raw = first.is_final
+        self._orientation = first.tags.valueof("Orientation", 1)
         self.count = max(self._pages, described)
-        self._in_a_row = (
-            described > self._pages and self._raw
-        )  # Only the first page is described, or the others' tags were cut off.
+        # Only the first page is described, or the others' tags were cut off.
+        self._in_a_row = described > self._pages and self._raw
         if not self._in_a_row and self._pages > 1 and not self._ends_as_it_begins():
             raise InputError(f"{path}: its pages differ in size or compression; export the frames alone, all alike")
-        tiff.pages.useframes, tiff.pages.cache = True, False
+        tiff.pages.useframes = True
+        tiff.pages.cache = False
 
     def _ends_as_it_begins(self) -> bool:
         """Later pages are read by the first one's tags."""
         with contextlib.suppress(ValueError, IndexError, KeyError, TypeError, struct.error):  # It may be cut.
-            last, first = self._tiff.pages.get(self._pages - 1), self._first
+            last = self._tiff.pages.get(self._pages - 1)
+            first = self._first
             return not last.size or (last.shape, last.compression) == (first.shape, first.compression)
         return True
 
@@ -89,9 +95,12 @@ class TiffStack(Footage):
     def _upright(self, pixels: Array) -> Array:
         if pixels.ndim == 2 and pixels.dtype in (np.uint8, np.uint16) and self._orientation == 1:
             return pixels
-        pixels = np.moveaxis(pixels, 0, 2) if self._first.axes == "SYX" else pixels
-        pixels = pixels.swapaxes(0, 1) if self._orientation in (5, 6, 7, 8) else pixels
-        down, across = (-1 if self._orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
+        if self._first.axes == "SYX":
+            pixels = np.moveaxis(pixels, 0, 2)
+        if self._orientation in TRANSPOSED:
+            pixels = pixels.swapaxes(0, 1)
+        down = -1 if self._orientation in FLIPPED_DOWN else 1
+        across = -1 if self._orientation in FLIPPED_ACROSS else 1
         return grey(pixels[::down, ::across], self.path)
 
     def _offset(self, index: int) -> int:
@@ -102,14 +111,14 @@ class TiffStack(Footage):
 
 def _whole_pages(tiff: Any) -> tuple[int, bool]:
     """How many pages have all their tags, and whether the last ends the chain. tifffile reads on past a cut."""
-    file, layout, offset, seen = tiff.filehandle, tiff.tiff, tiff.pages.first.offset, set[int]()
+    file = tiff.filehandle
+    layout = tiff.tiff
+    offset = tiff.pages.first.offset
+    seen = set[int]()
     while 0 < offset <= file.size - layout.tagnosize and offset not in seen:
         file.seek(offset)
-        link = (
-            offset
-            + layout.tagnosize
-            + layout.tagsize * struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))[0]
-        )
+        (tags,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+        link = offset + layout.tagnosize + layout.tagsize * tags
         if link + layout.offsetsize > file.size:
             break
         seen.add(offset)
@@ -138,4 +147,7 @@ def _described(tiff: Any) -> tuple[int, int, float | None]:
         )
         return 0, channels, 1 / interval_s if interval_s else None
     shape = re.match(r'\{"shape": \[([\d, ]+)\]', text)
-    return math.prod(map(int, shape[1].split(","))) // max(tiff.pages.first.size, 1) if shape else 0, 1, None
+    if not shape:
+        return 0, 1, None
+    pixels = math.prod(map(int, shape[1].split(",")))
+    return pixels // max(tiff.pages.first.size, 1), 1, None

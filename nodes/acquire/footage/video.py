@@ -19,6 +19,8 @@ from stream.messages import Array
 ASF_OBJECTS = (b"\x30\x26\xb2\x75", b"\x36\x26\xb2\x75")  # how the header and the data of a WMV file begin
 EBML_ELEMENTS = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # the same, in Matroska
 MP4_BOXES = (b"ftyp", b"moov", b"moof", b"mdat", b"free", b"skip", b"wide", b"uuid", b"sidx", b"meta")
+BLOCK_HEAD_BYTES = 24  # enough to hold the size of a block in any of them
+MAX_BLOCK_BYTES = 1 << 50  # A block that claims more is not believed.
 
 
 class Video(Footage):
@@ -33,7 +35,8 @@ class Video(Footage):
             is_picture = container.format.name.endswith(("_pipe", "image2"))
             is_bare = container.format.flags & av.format.Flags.no_timestamps.value
             rate = video.codec_context.framerate if is_bare else video.average_rate or video.guessed_rate
-            self.count, self.fps = video.frames or None, float(rate) if rate and not is_picture else None
+            self.count = video.frames or None
+            self.fps = float(rate) if rate and not is_picture else None
             self._by_position = container.format.name == "avi"  # It has no times but each frame's place in the file.
             with contextlib.suppress(av.FFmpegError):
                 packets = itertools.islice(container.demux(video), RATE_FRAMES)
@@ -85,14 +88,26 @@ class Video(Footage):
 
     def _upright(self, frame: Any) -> Array:
         """The matrix shows the pixel (x, y) at (a x + c y, b x + d y)."""
-        pixels, (a, b, c, d) = self._luma(frame), self._turn
-        pixels, across, down = (pixels.T, c, b) if abs(b) > abs(a) else (pixels, a, d)
-        return np.ascontiguousarray(pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1])
+        pixels = self._luma(frame)
+        a, b, c, d = self._turn
+        if abs(b) > abs(a):  # a quarter turn
+            pixels = pixels.T
+            across = c
+            down = b
+        else:
+            across = a
+            down = d
+        if down < 0:
+            pixels = pixels[::-1]
+        if across < 0:
+            pixels = pixels[:, ::-1]
+        return np.ascontiguousarray(pixels)
 
     @staticmethod
     def _luma(frame: Any) -> Array:
         """FFmpeg would stretch 10 to 14 bits to 16, so a deep luma plane is taken as it is."""
-        bits, name = frame.format.components[0].bits, frame.format.name
+        bits = frame.format.components[0].bits
+        name = frame.format.name
         if bits > 8 and name.startswith(("gray1", "yuv")):
             plane = np.frombuffer(frame.planes[0], ">u2" if frame.format.is_big_endian else "<u2")
             return plane.reshape(frame.height, -1)[:, : frame.width].astype(np.uint16)
@@ -107,7 +122,13 @@ def _display_matrix(frame: Any) -> tuple[int, ...]:
 def _claimed_size(file: BinaryIO) -> int:
     """Where the outermost blocks of an AVI, MP4, Matroska or WMV file end. FFmpeg is silent if that is beyond it."""
     end = 0
-    while len(head := file.read(24)) == 24 and 8 <= (size := _block_size(head)) < 1 << 50:
+    while True:
+        head = file.read(BLOCK_HEAD_BYTES)
+        if len(head) < BLOCK_HEAD_BYTES:
+            break
+        size = _block_size(head)
+        if not 8 <= size < MAX_BLOCK_BYTES:
+            break
         end += size
         file.seek(min(end, file.seek(0, 2)))
     return end
@@ -121,7 +142,8 @@ def _block_size(head: bytes) -> int:
         return int.from_bytes(head[16:], "little")
     if head[:4] in EBML_ELEMENTS:
         length = 9 - head[4].bit_length()  # The first bit that is set says how long the number is.
-        size = int.from_bytes(head[4 : 4 + length]) & (unknown := (1 << 7 * length) - 1)
+        unknown = (1 << 7 * length) - 1
+        size = int.from_bytes(head[4 : 4 + length]) & unknown
         return 0 if size == unknown else 4 + length + size
     if head[4:8] in MP4_BOXES:
         return int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4])
