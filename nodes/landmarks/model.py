@@ -27,9 +27,7 @@ class Description(Section):
     crop_px: int = Field(ge=8, le=32768)  # and of the square in the picture that is shrunk to it
     scaling: Literal["counts", "contrast"] = "counts"  # a crop's source, before it is given mean 0 and deviation 1
     image: tuple[int, int] | None = None  # the height and width of the labelled images, if all were alike
-    locator_scale: float | None = Field(
-        default=None, gt=0, le=4
-    )  # for whole frames: their shrinking, to find the animal
+    locator_scale: float | None = Field(default=None, gt=0, le=4)  # shrinks a whole frame, to find the animal
     any_heading: bool = False  # whether it was trained on every rotation
     held_out_px: dict[str, float | None] = Field(default_factory=dict)
 
@@ -49,12 +47,13 @@ class Finder(Protocol):
 
 def twins(names: list[str]) -> dict[int, int]:
     """Each landmark on the left, with its twin on the right, told by their names."""
-    return {
-        index: names.index(twin)
-        for index, name in enumerate(names)
-        for match in _LEFT.finditer(name)
-        if (twin := name[: match.start()] + _SIDES[match[0]] + name[match.end() :]) in names
-    }
+    pairs = {}
+    for index, name in enumerate(names):
+        for match in _LEFT.finditer(name):
+            twin = name[: match.start()] + _SIDES[match[0]] + name[match.end() :]
+            if twin in names:
+                pairs[index] = names.index(twin)
+    return pairs
 
 
 def mirror_order(names: list[str]) -> list[int]:
@@ -80,12 +79,3 @@ def read_description(folder: Path) -> Description:
     except (ValueError, TypeError):
         raise InputError(f"{path}: is damaged; copy or train the model again") from None
     return validate(Description, content, str(path), MODEL_FORMAT)
-
-
-def load_finder(folder: Path, description: Description, by_shape: bool) -> Finder:
-    from nodes.landmarks.network import NetworkFinder
-    from nodes.landmarks.parts.finder import Parts, PartsFinder
-
-    if description.method == "parts":
-        return PartsFinder(Parts.load(folder), by_shape)
-    return NetworkFinder(folder, description)

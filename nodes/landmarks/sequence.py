@@ -1,13 +1,25 @@
 """Chooses among each frame's candidate landmarks along a track, by dynamic programming, a few frames behind."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from nodes.shared.numerics.kernel import kernel
+from nodes.shared.numerics.kernel import kernel, leaf
 from nodes.shared.tracking.rows import LAG
 from stream.messages import Array
 
 CANDIDATES = 6
 STEP = 0.07  # of the crop's side: how far a landmark moves about the body in a frame
+
+
+@leaf
+def _add_jump(cost: float, earlier: Array, later: Array, step_px: float) -> float:
+    """`cost`, and that of going from one pose (landmarks, 3) to another."""
+    for landmark in range(len(earlier)):
+        dx = later[landmark, 0] - earlier[landmark, 0]
+        dy = later[landmark, 1] - earlier[landmark, 1]
+        cost += 2 * np.log1p((dx * dx + dy * dy) / (2 * step_px**2))
+    return cost
 
 
 @kernel
@@ -17,52 +29,73 @@ def best_path(candidates: Array, before: Array, step_px: float) -> tuple[int, Ar
     Returns the first frame's candidate on the cheapest path, and the costs with which the second frame starts.
     A jump costs as a Student's t does, so that a true one is not refused for ever.
     """
-    frames, count, marks, _ = candidates.shape
-    costs, origins, onward = before.copy(), np.arange(count), np.zeros(count)
-    for t in range(frames):
-        for j in range(count):
-            for k in range(marks):
-                costs[j] -= np.log(candidates[t, j, k, 2] + 1e-6) if candidates[t, j, k, 2] >= 0 else 0.0
-        if t < frames - 1:
-            later, sources = np.full(count, np.inf), np.zeros(count, np.int64)
-            for j in range(count):
-                for i in range(count):
-                    cost = costs[i]
-                    for k in range(marks):
-                        dx, dy = (
-                            candidates[t + 1, j, k, 0] - candidates[t, i, k, 0],
-                            candidates[t + 1, j, k, 1] - candidates[t, i, k, 1],
-                        )
-                        cost += 2 * np.log1p((dx * dx + dy * dy) / (2 * step_px**2))
-                    if cost < later[j]:
-                        later[j], sources[j] = cost, origins[i]
-            costs, origins = later, sources
-            if t == 0:
-                onward = later - later.min()
+    frames, count, landmarks, _ = candidates.shape
+    costs = before.copy()  # of the cheapest path to each candidate of the frame at hand
+    origins = np.arange(count)  # the first frame's candidate on that path
+    onward = np.zeros(count)
+    for frame in range(frames):
+        for candidate in range(count):
+            for landmark in range(landmarks):
+                confidence = candidates[frame, candidate, landmark, 2]
+                if confidence >= 0:  # It is NaN from a model that gives none.
+                    costs[candidate] -= np.log(confidence + 1e-6)
+        if frame == frames - 1:
+            break
+        next_costs = np.full(count, np.inf)
+        next_origins = np.zeros(count, np.int64)
+        for later in range(count):
+            for earlier in range(count):
+                cost = _add_jump(costs[earlier], candidates[frame, earlier], candidates[frame + 1, later], step_px)
+                if cost < next_costs[later]:
+                    next_costs[later] = cost
+                    next_origins[later] = origins[earlier]
+        costs = next_costs
+        origins = next_origins
+        if frame == 0:
+            onward = costs - costs.min()
     return origins[costs.argmin()], onward
+
+
+class _Unsettled(NamedTuple):
+    centre: Array  # (3,) the body's pixel, and 0 in the place of the confidence
+    candidates: Array  # (candidates, landmarks, 3) about that centre
 
 
 class Sequence:
     """One track's candidates that are not settled yet. Whole poses are chosen whole, and else each landmark."""
 
     def __init__(self, joint: bool, crop_px: float) -> None:
-        self._joint, self._step_px = joint, STEP * crop_px
-        self._frames: dict[int, tuple[Array, Array]] = {}  # the body's centre, and the candidates about it
-        self._before: dict[int, Array] = {}
-        self.newest = self._expected = -1
+        self.newest = -1
+        self._joint = joint
+        self._step_px = STEP * crop_px
+        self._frames: dict[int, _Unsettled] = {}
+        self._carried: dict[int, Array] = {}  # by group of landmarks: the costs that the past hands on
+        self._carried_to = -1  # the frame that they are for
 
     def add(self, frame: int, centre: Array, candidates: Array) -> None:
-        self._frames[frame], self.newest = (np.append(centre, 0), candidates - np.append(centre, 0)), frame
+        origin = np.append(centre, 0)
+        self._frames[frame] = _Unsettled(origin, candidates - origin)
+        self.newest = frame
 
     def settle(self, frame: int) -> Array:
         """(landmarks, 3) at `frame`, with the confidence of its best candidate."""
-        self._frames = {own: held for own, held in self._frames.items() if own >= frame}
-        order = [own for own in self._frames if own <= frame + LAG]
-        window = np.array([self._frames[own][1] for own in order])
-        before, chosen = self._before if frame == self._expected else {}, np.empty(window.shape[2:])
-        for n, group in enumerate([slice(None)] if self._joint else [slice(k, k + 1) for k in range(window.shape[2])]):
-            start = before.get(n, np.zeros(window.shape[1]))
-            best, self._before[n] = best_path(np.ascontiguousarray(window[:, :, group]), start, self._step_px)
+        self._frames = {number: held for number, held in self._frames.items() if number >= frame}
+        numbers = [number for number in self._frames if number <= frame + LAG]
+        window = np.array([self._frames[number].candidates for number in numbers])
+        _, count, landmarks, _ = window.shape
+        if frame != self._carried_to:
+            self._carried = {}
+        chosen = np.empty((landmarks, 3))
+        for index, group in enumerate(self._groups(landmarks)):
+            before = self._carried.get(index, np.zeros(count))
+            best, self._carried[index] = best_path(np.ascontiguousarray(window[:, :, group]), before, self._step_px)
             chosen[group] = window[0, best, group]
-        chosen[:, 2], self._expected = window[0, 0, :, 2], order[1] if order[1:] else -1
-        return chosen + self._frames[frame][0]
+        chosen[:, 2] = window[0, 0, :, 2]
+        self._carried_to = numbers[1] if len(numbers) > 1 else -1
+        return chosen + self._frames[frame].centre
+
+    def _groups(self, landmarks: int) -> list[slice]:
+        """The landmarks that are chosen together."""
+        if self._joint:
+            return [slice(None)]
+        return [slice(landmark, landmark + 1) for landmark in range(landmarks)]

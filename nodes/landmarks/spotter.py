@@ -5,10 +5,18 @@ from pathlib import Path
 import numpy as np
 
 from nodes.landmarks import crops
-from nodes.landmarks.model import load_finder, read_description
+from nodes.landmarks.model import Description, Finder, read_description
+from nodes.landmarks.network import NetworkFinder
+from nodes.landmarks.parts.finder import Parts, PartsFinder
 from stream.messages import Array
 
 LOCATOR_STRIDE = 16  # Its pictures' sides are multiples of this.
+
+
+def load_finder(folder: Path, description: Description, by_shape: bool) -> Finder:
+    if description.method == "parts":
+        return PartsFinder(Parts.load(folder), by_shape)
+    return NetworkFinder(folder, description)
 
 
 class Spotter:
@@ -18,7 +26,8 @@ class Spotter:
 
     def locate(self, picture: Array) -> crops.Square:
         """The square that holds the animal. For a model of crops, that is the whole picture."""
-        if not (scale := self.description.locator_scale):
+        scale = self.description.locator_scale
+        if not scale:
             return crops.whole_square(picture.shape)
         height, width = (max(round(side * scale / LOCATOR_STRIDE), 1) * LOCATOR_STRIDE for side in picture.shape)
         place = self.finder.locate(crops.standardized(crops.shrink(picture, width, height)))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from nodes.landmarks.parts import shape
-from nodes.landmarks.parts.inference import best_pose, envelope, nudge, pooled, sum_votes
+from nodes.landmarks.parts.inference import Hull, best_pose, envelope, nudge, pooled, sum_votes
 from nodes.landmarks.sequence import best_path
 from nodes.shared.body.species import load_species
 from nodes.wingbeat.strokes import model_masks
@@ -24,12 +24,10 @@ SEEDS = st.integers(0, 10_000)
 
 @given(SEEDS, st.integers(1, 12), st.floats(0.01, 5), st.floats(-6, 6))
 def test_the_distance_transform_equals_brute_force(seed, size, stiffness, shift):
-    scores, (best, bounds), (source, hull) = (
-        np.random.default_rng(seed).normal(0, 3, size),
-        np.empty((2, size)),
-        np.empty((2, size), int),
-    )
-    envelope(scores, stiffness, shift, best, source, hull, bounds)
+    scores = np.random.default_rng(seed).normal(0, 3, size)
+    best = np.empty(size)
+    source = np.empty(size, int)
+    envelope(scores, stiffness, shift, best, source, Hull(np.empty(size, int), np.empty(size)))
     table = scores - stiffness * (np.arange(size) - np.arange(size)[:, None] - shift) ** 2
     assert best == pytest.approx(table.max(axis=1))
     assert table[range(size), source] == pytest.approx(best)

@@ -3,42 +3,60 @@
 import cv2
 import numpy as np
 
-from nodes.shared.numerics.kernel import kernel
+from nodes.shared.numerics.kernel import kernel, leaf
 from stream.messages import Array
 
-CELL_PX, SIDE = 4, 5  # A template is SIDE cells each way.
-BINS, SIGNED = 9, 4  # of a gradient's line, and coarser ones of its direction, which tell dark from bright
+CELL_PX = 4
+SIDE = 5  # cells, each way, of a template
+BINS = 9  # of a gradient's line, over half a turn
+SIGNED = 4  # coarser bins of its direction, over a whole turn, which tell dark from bright
 CHANNELS = BINS + SIGNED + 1  # The last is the cell's brightness.
 LENGTH = SIDE * SIDE * CHANNELS
+BRIGHTNESS_WEIGHT = 0.1  # of a cell's mean, against its histograms
+ENERGY_FLOOR = 0.1  # gradient for each pixel, added to the divisor so that the noise of a flat cell stays small
+
+
+@leaf
+def _vote(cell: Array, first: int, bins: int, place: float, strength: float) -> None:
+    """Shares `strength` between the two bins about `place`, in the circular histogram that starts at `first`."""
+    low = int(place)
+    cell[first + low % bins] += strength * (low + 1 - place)
+    cell[first + (low + 1) % bins] += strength * (place - low)
 
 
 @kernel
 def _histograms(picture: Array, strength: Array, angle: Array) -> Array:
     """Each pixel votes for its two nearest bins. A cell is divided by the energy of the 3 x 3 around it."""
-    rows, columns = picture.shape[0] // CELL_PX, picture.shape[1] // CELL_PX
-    cells, energy = np.zeros((rows, columns, CHANNELS), np.float32), np.zeros((rows + 2, columns + 2), np.float32)
+    rows = picture.shape[0] // CELL_PX
+    columns = picture.shape[1] // CELL_PX
+    cells = np.zeros((rows, columns, CHANNELS), np.float32)
+    energy = np.zeros((rows + 2, columns + 2), np.float32)  # with a border
     for y in range(rows * CELL_PX):
         for x in range(columns * CELL_PX):
-            row, column, turn = y // CELL_PX, x // CELL_PX, angle[y, x] * np.float32(0.5 / np.pi)
-            for first, count, place in ((0, BINS, turn * 2 * BINS), (BINS, SIGNED, turn * SIGNED * 1)):
-                low = int(place)
-                cells[row, column, first + low % count] += strength[y, x] * (low + 1 - place)
-                cells[row, column, first + (low + 1) % count] += strength[y, x] * (place - low)
-            cells[row, column, CHANNELS - 1] += picture[y, x] * (0.1 / CELL_PX**2)
+            row = y // CELL_PX
+            column = x // CELL_PX
+            turns = angle[y, x] * np.float32(0.5 / np.pi)
+            _vote(cells[row, column], 0, BINS, turns * 2 * BINS, strength[y, x])
+            _vote(cells[row, column], BINS, SIGNED, turns * SIGNED, strength[y, x])
+            cells[row, column, CHANNELS - 1] += picture[y, x] * (BRIGHTNESS_WEIGHT / CELL_PX**2)
             energy[row + 1, column + 1] += strength[y, x]
     for row in range(rows):
         for column in range(columns):
-            scale = 1 / (energy[row : row + 3, column : column + 3].sum() / 9 + 0.1 * CELL_PX**2)
-            for k in range(CHANNELS - 1):
-                cells[row, column, k] = np.sqrt(cells[row, column, k] * scale)
+            mean_energy = energy[row : row + 3, column : column + 3].sum() / 9
+            scale = 1 / (mean_energy + ENERGY_FLOOR * CELL_PX**2)
+            for channel in range(CHANNELS - 1):
+                cells[row, column, channel] = np.sqrt(cells[row, column, channel] * scale)
     return cells
 
 
 def windows(picture: Array) -> Array:
     """(rows, columns, LENGTH): the features around each cell of a standardized picture."""
-    dx, dy = (cv2.Sobel(picture, cv2.CV_32F, *order, ksize=1) for order in ((1, 0), (0, 1)))
-    cells = _histograms(picture, *cv2.cartToPolar(dx, dy))
-    padded = np.pad(cells, ((SIDE // 2,) * 2, (SIDE // 2,) * 2, (0, 0)), "edge")
+    dx = cv2.Sobel(picture, cv2.CV_32F, 1, 0, ksize=1)
+    dy = cv2.Sobel(picture, cv2.CV_32F, 0, 1, ksize=1)
+    strength, angle = cv2.cartToPolar(dx, dy)
+    cells = _histograms(picture, strength, angle)
+    border = (SIDE // 2, SIDE // 2)
+    padded = np.pad(cells, (border, border, (0, 0)), "edge")
     around = np.lib.stride_tricks.sliding_window_view(padded, (SIDE, SIDE, CHANNELS))
     return around.reshape(*cells.shape[:2], LENGTH)
 

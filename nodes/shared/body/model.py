@@ -28,14 +28,21 @@ def articulate(flat: Array, root_m: float, wrist_m: float, shape: Array, points:
 
     Chords stay parallel to the body's axis, as the airflow keeps them, so sweeping shears a panel.
     """
+    # How far a point goes forward (x), outward (y) and up (z) for each metre along the arm, and along the hand.
     arm = 1.0 - ARM_SHORTENING * shape[FOLD]
-    arm_x, arm_out = arm * np.sin(shape[SWEEP]), arm * np.cos(shape[SWEEP])
-    arm_y, arm_z = arm_out * np.cos(shape[ELBOW]), arm_out * np.sin(shape[ELBOW])
-    sweep, raised = shape[SWEEP] - HAND_RETRACTION * shape[FOLD], shape[ELBOW] + shape[WRIST]
-    hand_x, hand_y, hand_z = np.sin(sweep), np.cos(sweep) * np.cos(raised), np.cos(sweep) * np.sin(raised)
+    arm_out = arm * np.cos(shape[SWEEP])
+    arm_x = arm * np.sin(shape[SWEEP])
+    arm_y = arm_out * np.cos(shape[ELBOW])
+    arm_z = arm_out * np.sin(shape[ELBOW])
+    hand_sweep = shape[SWEEP] - HAND_RETRACTION * shape[FOLD]
+    hand_raised = shape[ELBOW] + shape[WRIST]
+    hand_x = np.sin(hand_sweep)
+    hand_y = np.cos(hand_sweep) * np.cos(hand_raised)
+    hand_z = np.cos(hand_sweep) * np.sin(hand_raised)
     for i in range(len(flat)):
         out = abs(flat[i, 1])
-        on_arm, on_hand = max(min(out, wrist_m) - root_m, 0.0), max(out - wrist_m, 0.0)
+        on_arm = max(min(out, wrist_m) - root_m, 0.0)
+        on_hand = max(out - wrist_m, 0.0)
         points[i, 0] = flat[i, 0] + on_arm * arm_x + on_hand * hand_x
         points[i, 1] = np.sign(flat[i, 1]) * (min(out, root_m) + on_arm * arm_y + on_hand * hand_y)
         points[i, 2] = on_arm * arm_z + on_hand * hand_z
@@ -46,10 +53,19 @@ def attitude(velocity: Array, roll: float, axes: Array) -> None:
     """Fills `axes` with the body's forward, left and up as columns: along `velocity`, rolled to the right."""
     yaw = np.arctan2(velocity[1], velocity[0])
     climb = np.arctan2(velocity[2], np.hypot(velocity[0], velocity[1]))
-    cy, sy, cc, sc, cr, sr = np.cos(yaw), np.sin(yaw), np.cos(climb), np.sin(climb), np.cos(roll), np.sin(roll)
-    forward, left, up = (cy * cc, sy * cc, sc), (-sy, cy, 0.0), (-cy * sc, -sy * sc, cc)
+    cos_yaw = np.cos(yaw)
+    sin_yaw = np.sin(yaw)
+    cos_climb = np.cos(climb)
+    sin_climb = np.sin(climb)
+    cos_roll = np.cos(roll)
+    sin_roll = np.sin(roll)
+    forward = (cos_yaw * cos_climb, sin_yaw * cos_climb, sin_climb)
+    left = (-sin_yaw, cos_yaw, 0.0)  # before the roll, as is `up`
+    up = (-cos_yaw * sin_climb, -sin_yaw * sin_climb, cos_climb)
     for i in range(3):
-        axes[i, 0], axes[i, 1], axes[i, 2] = forward[i], cr * left[i] + sr * up[i], cr * up[i] - sr * left[i]
+        axes[i, 0] = forward[i]
+        axes[i, 1] = cos_roll * left[i] + sin_roll * up[i]
+        axes[i, 2] = cos_roll * up[i] - sin_roll * left[i]
 
 
 @leaf
@@ -62,11 +78,18 @@ def turning_bank(velocity: Array, acceleration: Array) -> float:
 @leaf
 def quaternion(velocity: Array, roll: float, out: Array) -> None:
     """(w, x, y, z) of the rotation that `attitude` gives."""
-    yaw = np.arctan2(velocity[1], velocity[0]) / 2
-    pitch = -np.arctan2(velocity[2], np.hypot(velocity[0], velocity[1])) / 2
-    cy, sy, cp, sp, cr, sr = np.cos(yaw), np.sin(yaw), np.cos(pitch), np.sin(pitch), np.cos(roll / 2), np.sin(roll / 2)
-    out[0], out[1] = cr * cp * cy + sr * sp * sy, sr * cp * cy - cr * sp * sy
-    out[2], out[3] = cr * sp * cy + sr * cp * sy, cr * cp * sy - sr * sp * cy
+    half_yaw = np.arctan2(velocity[1], velocity[0]) / 2
+    half_pitch = -np.arctan2(velocity[2], np.hypot(velocity[0], velocity[1])) / 2
+    cos_yaw = np.cos(half_yaw)
+    sin_yaw = np.sin(half_yaw)
+    cos_pitch = np.cos(half_pitch)
+    sin_pitch = np.sin(half_pitch)
+    cos_roll = np.cos(roll / 2)
+    sin_roll = np.sin(roll / 2)
+    out[0] = cos_roll * cos_pitch * cos_yaw + sin_roll * sin_pitch * sin_yaw
+    out[1] = sin_roll * cos_pitch * cos_yaw - cos_roll * sin_pitch * sin_yaw
+    out[2] = cos_roll * sin_pitch * cos_yaw + sin_roll * cos_pitch * sin_yaw
+    out[3] = cos_roll * cos_pitch * sin_yaw - sin_roll * sin_pitch * cos_yaw
 
 
 def quaternion_of(rotation: Array) -> Array:

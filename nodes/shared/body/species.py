@@ -12,6 +12,7 @@ from stream.errors import InputError, suggestion
 
 SPECIES_FORMAT = 1
 DRAWN_WITHIN = 1.1  # A drawing's wing tips may miss the span by this factor, as a tip need not be the widest point.
+SIZE_SPANS = 0.3  # the square root of a typical silhouette's area
 Point = tuple[float, float]
 
 
@@ -79,9 +80,10 @@ class Skeleton(Section):
             known.append(name)
         known += [twin(name) for name in known]
         named = [*self.table, *(name for triangle in self.surface for name in triangle)]
-        if unknown := [
-            name for name in named + [key[:-2] for pose in self.poses.values() for key in pose] if name not in known
-        ]:
+        for pose in self.poses.values():
+            named += [angle[: -len("_x")] for angle in pose]
+        unknown = [name for name in named if name not in known]
+        if unknown:
             raise ValueError(f"there is no joint '{unknown[0]}'; {suggestion(unknown[0], known)}")
         return self
 
@@ -122,7 +124,7 @@ class Species(Section):
     @property
     def size_m(self) -> float:
         """The square root of a typical silhouette's area, which turns a blob's size into a scale."""
-        return 0.3 * self.span_m
+        return SIZE_SPANS * self.span_m
 
 
 def load_species(name: str) -> Species:
@@ -131,7 +133,8 @@ def load_species(name: str) -> Species:
     path = shipped.get(name.lower(), Path(name))
     if not path.suffix and not path.is_file():
         raise InputError(f"there is no species '{name}'; give a .yaml file, or {suggestion(name, shipped)}")
-    return validate(Species, _at_its_span(validate(Species, read_yaml(path), str(path), SPECIES_FORMAT)), str(path))
+    as_written = validate(Species, read_yaml(path), str(path), SPECIES_FORMAT)
+    return validate(Species, _at_its_span(as_written), str(path))
 
 
 def _at_its_span(species: Species) -> dict[str, Any]:
@@ -154,4 +157,6 @@ def _at_its_span(species: Species) -> dict[str, Any]:
 def _times(lengths: Any, factor: float) -> Any:
     if isinstance(lengths, dict):
         return {key: _times(value, factor) for key, value in lengths.items()}
-    return [_times(value, factor) for value in lengths] if isinstance(lengths, list | tuple) else lengths * factor
+    if isinstance(lengths, list | tuple):
+        return [_times(value, factor) for value in lengths]
+    return lengths * factor
