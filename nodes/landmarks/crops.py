@@ -6,6 +6,7 @@ import numpy as np
 from stream.messages import Array
 
 cv2.setNumThreads(1)
+HALVE_FROM = 1.8  # times the wanted size; the last, bilinear step then shrinks by less than this
 Square = tuple[int, int, int]  # left, top, side
 
 
@@ -28,7 +29,7 @@ def cut(picture: Array, square: Square) -> Array:
 
 def shrink(picture: Array, width: int, height: int) -> Array:
     """Halving is several times faster than OpenCV's general area filter, and as free of aliasing."""
-    while picture.shape[1] >= 1.8 * width and picture.shape[0] >= 1.8 * height:
+    while picture.shape[1] >= HALVE_FROM * width and picture.shape[0] >= HALVE_FROM * height:
         picture = cv2.resize(picture, (picture.shape[1] // 2, picture.shape[0] // 2), interpolation=cv2.INTER_LINEAR)
     return cv2.resize(picture.astype(np.float32), (width, height), interpolation=cv2.INTER_LINEAR)
 
@@ -45,8 +46,11 @@ def prepared(crop: Array, input_px: int) -> Array:
 
 def to_picture(points: Array, squares: list[Square], input_px: int) -> Array:
     """(n, count, landmarks, 3), from the finder's pixels to the picture's."""
-    placed, frames = points.astype(np.float32), np.array(squares, np.float32).reshape(-1, 1, 1, 3)
-    placed[..., :2] = (points[..., :2] + 0.5) * frames[..., 2:] / input_px - 0.5 + frames[..., :2]
+    boxes = np.array(squares, np.float32).reshape(-1, 1, 1, 3)
+    corners = boxes[..., :2]
+    sides = boxes[..., 2:]
+    placed = points.astype(np.float32)
+    placed[..., :2] = (points[..., :2] + 0.5) * sides / input_px - 0.5 + corners
     return placed
 
 

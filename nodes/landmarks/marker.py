@@ -1,7 +1,6 @@
 """One camera's landmark model at work on a frame's patches."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,11 +18,13 @@ ROOM = 2.3  # A crop is at least this many times its animal's reach.
 class Marker:
     """It sees only what a recording of patches holds, so a replay gives the same landmarks."""
 
-    def __init__(self, run: dict[str, Any], camera: str) -> None:
-        settings = Run.of(run).settings.landmarks
-        self.spotter = Spotter(Path(run["landmarks"]["models"][camera]["folder"]), settings.shape)
-        self.count = CANDIDATES if settings.sequence else 1
-        self.description, self.background = self.spotter.description, np.zeros((1, 1), np.uint16)
+    def __init__(self, run: Run, camera: str) -> None:
+        assert run.landmarks
+        settings = run.settings.landmarks
+        self.spotter = Spotter(Path(run.landmarks.models[camera]["folder"]), settings.shape)
+        self.description = self.spotter.description
+        self.count = CANDIDATES if settings.sequence else 1  # of candidates for each animal
+        self.background = np.zeros((1, 1), np.uint16)
         with warming("landmarks"):
             self.spotter.mark([np.zeros((8, 8), np.uint8)], [(0, 0, 8)])
             if settings.sequence:
@@ -41,10 +42,16 @@ class Marker:
         return self.spotter.mark(cuts, squares, self.count)
 
     def _crop(self, found: Detections, square: crops.Square, starts: Array, blob: int) -> Array:
-        (left, top, side), own = square, slice(starts[blob], starts[blob + 1])
+        """A blob's own patch, laid on the background. `starts` says where each blob's pixels begin."""
+        left, top, side = square
+        patch = slice(starts[blob], starts[blob + 1])
+        box = found.boxes[blob, None]
+        contrast = found.contrast[patch]
         if self.description.scaling == "contrast":
-            return paint(np.zeros((side, side), np.uint8), found.boxes[blob, None], found.contrast[own], (left, top))
+            return paint(np.zeros((side, side), np.uint8), box, contrast, (left, top))
         canvas = crops.cut(self.background, square).astype(np.float32)
-        values, rim = found.pixels[own], found.contrast[own] == 0
-        canvas += np.median(values[rim]) - np.median(canvas) if rim.any() else 0  # The scene may have drifted since.
-        return paint(canvas, found.boxes[blob, None], values, (left, top))
+        pixels = found.pixels[patch]
+        around_animal = pixels[contrast == 0]
+        if len(around_animal):  # The scene may have drifted since the background was taken.
+            canvas += np.median(around_animal) - np.median(canvas)
+        return paint(canvas, box, pixels, (left, top))

@@ -12,33 +12,67 @@ from nodes.wingbeat.contours import contexts, contour_of, distances
 from stream.messages import Array
 
 STROKES = np.array([1.0, 0.0, -1.0])  # up, neutral, down
-HEADINGS_DEG, ELEVATIONS_DEG, ROLLS_DEG = (-80, -45, 0, 45, 80), (10, 35), (-25, 0, 25)  # of the prototypes' views
-SPAN_PX = 96
-VIEW_EVERY, VIEW_MEMORY = 6, 0.3  # frames between looks at every view, and the weight of each look
-LIKENESS, SIDEDNESS = 0.02, 1.5  # the scale of differences in shape distance, and the weight of the wings' side
+
+# The prototypes are drawn from every combination of these.
+HEADINGS_DEG = (-80, -45, 0, 45, 80)
+ELEVATIONS_DEG = (10, 35)
+ROLLS_DEG = (-25, 0, 25)
+SPAN_PX = 96  # of the animal in them
+
+VIEW_EVERY = 6  # frames between comparisons with every view
+VIEW_MEMORY = 0.3  # the weight of each comparison, in a view's running cost
+LIKENESS = 0.02  # the scale of differences in shape distance
+MAX_UNLIKENESS = 1.5  # in that scale: the most that shape can count against a stroke
+SIDEDNESS = 1.5  # the weight of the side of the path on which the wings lie
+MAX_SIDE = 2  # the most that the log ratio of the two sides counts for
 RATIO_MEMORY = 0.06  # a frame's weight in the usual ratio, which absorbs the track's bank and the camera's tilt
+STEEP_SLOPE = 0.6  # of a path in the picture, from which it counts as level
 
 
 def model_masks(species: Species) -> list[list[Array]]:
     """For each view, the three key shapes of an animal that flies to the right."""
-    cycle, wing, views, axes = cycle_table(species), species.wing, [], np.empty((3, 3))
-    top, bottom = cycle[:, ELBOW].argmax(), cycle[:, ELBOW].argmin()
-    keys = cycle[[top, (top + (bottom - top) % len(cycle) // 2) % len(cycle), bottom]]
-    ring = np.linspace(0, 2 * np.pi, 12)
-    body = np.array([(np.cos(a), np.sin(a) * np.cos(b), np.sin(a) * np.sin(b)) for a in ring for b in ring])
-    body *= np.array([species.body.length_m, species.body.width_m, species.body.width_m]) / 2
-    for heading, up, roll in np.radians(list(itertools.product(HEADINGS_DEG, ELEVATIONS_DEG, ROLLS_DEG))):
+    cycle = cycle_table(species)
+    up = cycle[:, ELBOW].argmax()
+    down = cycle[:, ELBOW].argmin()
+    downstroke_steps = (down - up) % len(cycle)
+    neutral = (up + downstroke_steps // 2) % len(cycle)
+    body = _ellipsoid(species)
+    animals = [[body, *_panels(species, cycle[step])] for step in (up, neutral, down)]
+    axes = np.empty((3, 3))
+    views = []
+    for heading, elevation, roll in np.radians(list(itertools.product(HEADINGS_DEG, ELEVATIONS_DEG, ROLLS_DEG))):
         attitude(np.array([np.cos(heading), np.sin(heading), 0.0]), roll, axes)
-        to_picture = np.array([[1, 0, 0], [0, np.sin(up), -np.cos(up)]]) @ axes * SPAN_PX / species.span_m
-        views.append([np.zeros((2 * SPAN_PX, 2 * SPAN_PX), np.uint8) for _ in keys])
-        for mask, key in zip(views[-1], keys, strict=True):
-            for flat in (np.array(panel) * (1, side) for panel in (wing.arm, wing.hand) for side in (1, -1)):
-                articulate(flat, wing.root_m, wing.wrist_m, key, bent := np.empty((len(flat), 3)))
-                for points in (bent, body):
-                    hull = cv2.convexHull(np.rint(points @ to_picture.T + SPAN_PX).astype(np.int32))
-                    cv2.fillConvexPoly(mask, hull, 1)
-            mask[:] = cv2.dilate(mask, np.ones((3, 3), np.uint8))  # as a lens blurs
+        camera = np.array([[1, 0, 0], [0, np.sin(elevation), -np.cos(elevation)]])
+        to_picture = camera @ axes * SPAN_PX / species.span_m
+        views.append([_silhouette(pieces, to_picture) for pieces in animals])
     return views
+
+
+def _ellipsoid(species: Species) -> Array:
+    """Points on the body."""
+    ring = np.linspace(0, 2 * np.pi, 12)
+    sphere = np.array([(np.cos(a), np.sin(a) * np.cos(b), np.sin(a) * np.sin(b)) for a in ring for b in ring])
+    return sphere * (np.array([species.body.length_m, species.body.width_m, species.body.width_m]) / 2)
+
+
+def _panels(species: Species, shape: Array) -> list[Array]:
+    """The corners of each arm and hand, in one shape of the wings."""
+    wing = species.wing
+    panels = []
+    for corners, side in itertools.product((wing.arm, wing.hand), (1, -1)):
+        bent = np.empty((len(corners), 3))
+        articulate(np.array(corners) * (1, side), wing.root_m, wing.wrist_m, shape, bent)
+        panels.append(bent)
+    return panels
+
+
+def _silhouette(pieces: list[Array], to_picture: Array) -> Array:
+    """The union of the pieces' convex hulls."""
+    mask = np.zeros((2 * SPAN_PX, 2 * SPAN_PX), np.uint8)
+    for points in pieces:
+        hull = cv2.convexHull(np.rint(points @ to_picture.T + SPAN_PX).astype(np.int32))
+        cv2.fillConvexPoly(mask, hull, 1)
+    return cv2.dilate(mask, np.ones((3, 3), np.uint8))  # as a lens blurs
 
 
 @dataclass
@@ -47,10 +81,10 @@ class Flyer:
 
     xy: Array
     frame: int
-    velocity: Array
-    view_costs: Array | None = None
-    usual_ratio: float = 0.0
-    seen: int = 0
+    velocity: Array  # pixels a frame
+    view_costs: Array | None = None  # how unlike it each view's prototypes have been
+    usual_ratio: float = 0.0  # the running mean of `_log_ratio`
+    seen: int = 0  # frames that have been labelled
 
 
 class Labeller:
@@ -60,26 +94,44 @@ class Labeller:
 
     def label(self, flyer: Flyer, mask: Array, centre: Array) -> float:
         """`centre` is the body's, in the mask. NaN for a shape too small to tell."""
-        if (points := contour_of(mask)) is None:
+        points = contour_of(mask)
+        if points is None:
             return np.nan
-        own = contexts((points - centre) * (1 if flyer.velocity[0] >= 0 else -1, 1))
-        if flyer.view_costs is None or flyer.seen % VIEW_EVERY == 0:
-            costs = distances(own, self._prototypes.reshape(-1, *own.shape)).reshape(-1, len(STROKES)).min(axis=1)
-            flyer.view_costs = (
-                costs if flyer.view_costs is None else flyer.view_costs + VIEW_MEMORY * (costs - flyer.view_costs)
-            )
-        ratio, flyer.seen = self._ratio(flyer, mask, centre), flyer.seen + 1
-        flyer.usual_ratio += max(RATIO_MEMORY, 1 / (flyer.seen + 2)) * (ratio - flyer.usual_ratio)
-        side = np.clip(ratio - flyer.usual_ratio, -2, 2)
-        likeness = -distances(own, self._prototypes[flyer.view_costs.argmin()]) / LIKENESS
-        scores = np.maximum(likeness - likeness.max(), -1.5) + SIDEDNESS * (STROKES * side - 0.5 * np.abs(STROKES))
-        return float(STROKES[scores.argmax()])
+        facing = 1 if flyer.velocity[0] >= 0 else -1  # The prototypes fly to the right.
+        shape = contexts((points - centre) * (facing, 1))
+        view = self._likeliest_view(flyer, shape)
+        likeness = -distances(shape, self._prototypes[view]) / LIKENESS
+        by_shape = np.maximum(likeness - likeness.max(), -MAX_UNLIKENESS)
 
-    @staticmethod
-    def _ratio(flyer: Flyer, mask: Array, centre: Array) -> float:
-        """The logarithm of area times reach above the path, over the same below. A steep path counts as level."""
-        (vx, vy), (rows, columns) = flyer.velocity, np.nonzero(mask)
-        slope = vy / vx if abs(vy) < 0.6 * abs(vx) else 0.0
-        height = (centre[1] - rows) + slope * (columns - centre[0])
-        above, below = (((side > 0).sum() + 1) * (side.max(initial=0) + 1) for side in (height, -height))
-        return float(np.log(above / below))
+        ratio = _log_ratio(flyer.velocity, mask, centre)
+        flyer.seen += 1
+        flyer.usual_ratio += max(RATIO_MEMORY, 1 / (flyer.seen + 2)) * (ratio - flyer.usual_ratio)
+        side = np.clip(ratio - flyer.usual_ratio, -MAX_SIDE, MAX_SIDE)
+        by_side = STROKES * side - 0.5 * np.abs(STROKES)  # -(side - stroke)^2 / 2, less what all strokes share
+        return float(STROKES[(by_shape + SIDEDNESS * by_side).argmax()])
+
+    def _likeliest_view(self, flyer: Flyer, shape: Array) -> int:
+        if flyer.view_costs is None:
+            flyer.view_costs = self._view_costs(shape)
+        elif flyer.seen % VIEW_EVERY == 0:
+            flyer.view_costs = flyer.view_costs + VIEW_MEMORY * (self._view_costs(shape) - flyer.view_costs)
+        return int(flyer.view_costs.argmin())
+
+    def _view_costs(self, shape: Array) -> Array:
+        """The distance to the nearest of each view's prototypes."""
+        costs = distances(shape, self._prototypes.reshape(-1, *shape.shape))
+        return costs.reshape(-1, len(STROKES)).min(axis=1)
+
+
+def _log_ratio(velocity: Array, mask: Array, centre: Array) -> float:
+    """The logarithm of area times reach above the path, over the same below."""
+    vx, vy = velocity
+    slope = vy / vx if abs(vy) < STEEP_SLOPE * abs(vx) else 0.0
+    rows, columns = np.nonzero(mask)
+    heights = (centre[1] - rows) + slope * (columns - centre[0])
+    return float(np.log(_area_times_reach(heights) / _area_times_reach(-heights)))
+
+
+def _area_times_reach(heights: Array) -> float:
+    """Of the pixels above 0. One is added to each, so that an empty side has a logarithm."""
+    return ((heights > 0).sum() + 1) * (heights.max(initial=0) + 1)
