@@ -1,19 +1,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
+# Each test's graph is parallel already, so libraries get one thread.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
 # Every process of a graph imports the same modules, which are compiled when first used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow test-setup system-packages lint bench
 
 demo: .venv/installed .venv/kernels
 	$(BIN)/wingstream demo
 
-# Each test's graph is parallel already, so libraries get one thread.
-test: .venv/developing .venv/producer
+test: test-setup
 	$(MAKE) --jobs 2 lint .venv/kernels
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) --numprocesses 2 --dist loadfile
+
+# These take minutes, and print figures that the manual quotes.
+test-slow: .venv/developing .venv/kernels
+	$(PYTEST) -m slow -s
+
+# The system's packages are installed while Python's are.
+test-setup:
+	PYTHON=$(PYTHON) .ci/setup build
+	$(MAKE) --jobs 2 .venv/developing system-packages
+	$(MAKE) .venv/producer
+	.ci/setup browser
+
+system-packages:
+	.ci/setup packages
 
 lint: .venv/developing
 	$(BIN)/ruff check .

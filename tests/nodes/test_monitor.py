@@ -20,7 +20,7 @@ expect.set_options(timeout=1000 * PATIENCE_S / 5)
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium") or pytest.fail("install Chromium, as .ci/run does")
+    chromium = shutil.which("chromium")  # Without one, Playwright starts its own, which `make test` installs.
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
 
