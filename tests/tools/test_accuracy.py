@@ -13,12 +13,33 @@ from nodes.shared.run.description import Run
 from tests.support import data, exported, quickly, staged, summary, wingstream
 from tools.bench.accuracy import score
 
-FLOORS = {"2d_idf1": 0.96, "3d_mota": 0.93, "3d_idf1": 0.93, "3d_wingbeat_coverage": 0.9, "3d_pose_coverage": 0.9}
+# The scenes are seeded, so each limit sits just beyond the measured figure: a floor about 0.01 below it, and a
+# ceiling about a tenth above it.
+SCORES = "2d_idf1", "3d_mota", "3d_idf1", "3d_wingbeat_coverage", "3d_pose_coverage"
+FLOORS = {
+    "sparse": (0.98, 0.973, 0.98, 0.99, 0.975),
+    "column": (0.978, 0.98, 0.983, 0.98, 0.982),
+    "chaotic": (0.978, 0.971, 0.98, 0.91, 0.981),
+    "circling": (0.987, 0.989, 0.989, 0.795, 0.99),  # A steep bank in a tight loop hides the beat.
+    "offset": (0.985, 0.98, 0.985, 0.99, 0.982),
+    "emergence-synthetic": (0.987, 0.985, 0.987, 0.99, 0.99),
+}
+ERRORS = "3d_position_median_mm", "3d_wingbeat_mae_hz", "3d_orientation_mean_deg", "3d_wingtip_mean_mm"
 CEILINGS = {
-    "3d_position_median_mm": 8,
-    "3d_wingbeat_mae_hz": 0.15,
-    "3d_orientation_mean_deg": 8,
-    "3d_wingtip_mean_mm": 28,
+    "sparse": (2.9, 0.057, 2.9, 16.8),
+    "column": (3.2, 0.068, 3.4, 18.5),
+    "chaotic": (2.5, 0.041, 3.3, 23),
+    "circling": (3.4, 0.117, 4.9, 23.3),
+    "offset": (2.75, 0.026, 4.1, 27.3),
+    "emergence-synthetic": (4.3, 0.104, 7.2, 18.4),
+}
+# Recall and precision, about 0.02 below the measured figures.
+BIRD_FLOORS = {
+    "IR_BIRD_001": (0.98, 0.92),
+    "IR_BIRD_007": (0.63, 0.98),
+    "IR_BIRD_027": (0.96, 0.86),
+    "IR_BIRD_030": (0.98, 0.96),
+    "IR_BIRD_044": (0.98, 0.93),
 }
 
 
@@ -27,10 +48,12 @@ def tables_of(tmp_path, *arguments):
     return exported(tmp_path / "out")
 
 
-def assert_accurate(truth, tables):
+def assert_accurate(scene_name, truth, tables):
     figures = score(truth, tables)
-    assert all(figures[name] >= floor for name, floor in FLOORS.items()), figures
-    assert all(figures[name] <= ceiling for name, ceiling in CEILINGS.items()), figures
+    for name, floor in zip(SCORES, FLOORS[scene_name], strict=True):
+        assert figures[name] >= floor, (name, figures)
+    for name, ceiling in zip(ERRORS, CEILINGS[scene_name], strict=True):
+        assert figures[name] <= ceiling, (name, figures)
     rows = pd.read_csv(tables / "tracks3d.csv")
     assert not rows.duplicated(["frame", "track"]).any()
     assert (rows.published_frame - rows.frame).median() <= 6
@@ -38,7 +61,7 @@ def assert_accurate(truth, tables):
 
 
 def test_a_simulated_column(scene, full):
-    assert_accurate(scene, full[1])
+    assert_accurate("sparse", scene, full[1])
 
 
 @pytest.mark.parametrize(("kind", "in_view"), [("column", 50), ("chaotic", 15), ("circling", 15)])
@@ -49,8 +72,7 @@ def test_a_seeded_crowd_is_tracked_posed_and_counted(tmp_path, kind, in_view):
         "simulate", "--out", "scene", "--scene", kind, "--in-view", in_view, "--seed", 7, "--seconds", 1.6, *size
     )
     tables = tables_of(tmp_path, "scene/rig.yaml", "--line", "cam2:256,0,256,399")
-    if kind != "circling":  # Those are here for the count; a steep bank in a tight loop hides their beat.
-        assert_accurate(tmp_path / "scene", tables)
+    assert_accurate(kind, tmp_path / "scene", tables)
     x = pd.read_csv("scene/truth2d.csv").query("camera == 'cam2' and frame >= 30").groupby("animal").x
     crossed = (x.last() > 256).sum() - (x.first() > 256).sum()
     crossings = pd.read_csv(tables / "crossings.csv").query("frame > 31")  # A count comes 4 px, or a frame, late.
@@ -71,7 +93,8 @@ def test_the_scorer_notices_swapped_and_missing_tracks(scene, full, tmp_path):
 def test_a_bat_that_is_not_ours(tmp_path):
     scene = data("emergence-synthetic")
     calibration = "--calibration", scene / "dltCoefs.csv", "--pixels", "opencv"
-    assert_accurate(scene, tables_of(tmp_path, *sorted(scene.glob("cam?.tif")), "--fps", 131.5, *calibration))
+    tables = tables_of(tmp_path, *sorted(scene.glob("cam?.tif")), "--fps", 131.5, *calibration)
+    assert_accurate("emergence-synthetic", scene, tables)
 
 
 def test_real_thermal_bats(tmp_path):
@@ -111,21 +134,24 @@ def test_real_bats_in_3d_at_a_rate_too_low_for_a_wingbeat(tmp_path):
         assert np.median(errors) == pytest.approx(0, abs=2)
 
 
-def test_real_birds_among_trees_and_clouds():
-    hits = boxes = rows = 0
-    for clip in sorted(data("birds-thermal").glob("*.mp4")):
-        labelled = pd.read_csv(clip.with_name(f"{clip.stem}_boxes.csv"))
-        for found in staged([load() for load in open_footage(clip).loaders()], 30.0, "bird"):
-            if found.frame < 30:
-                continue
-            own = labelled[labelled.frame == found.frame + 1].iloc[:, -4:].to_numpy()
-            low, high = own[:, None, :2] - 3, own[:, None, :2] + own[:, None, 2:] + 1
-            inside = ((low <= found.xy) & (found.xy <= high)).all(axis=2)
-            hits += inside[linear_sum_assignment(inside, maximize=True)].sum()
-            rows += len(found.xy)
-        boxes += (labelled.frame > 30).sum()
-    assert hits / boxes >= 0.85
-    assert hits / rows >= 0.8
+@pytest.mark.parametrize("clip", BIRD_FLOORS)
+def test_real_birds_among_trees_and_clouds(clip):
+    folder = data("birds-thermal")
+    labelled = pd.read_csv(folder / f"{clip}_boxes.csv")  # Its frames and pixels count from 1.
+    hits = 0
+    rows = 0
+    for found in staged([load() for load in open_footage(folder / f"{clip}.mp4").loaders()], 30.0, "bird"):
+        if found.frame < 30:
+            continue
+        boxes = labelled[labelled.frame == found.frame + 1].iloc[:, -4:].to_numpy()
+        low = boxes[:, None, :2] - 3
+        high = boxes[:, None, :2] + boxes[:, None, 2:] + 1
+        inside = ((low <= found.xy) & (found.xy <= high)).all(axis=2)
+        hits += inside[linear_sum_assignment(inside, maximize=True)].sum()
+        rows += len(found.xy)
+    recall_floor, precision_floor = BIRD_FLOORS[clip]
+    assert hits / (labelled.frame > 30).sum() >= recall_floor
+    assert hits / rows >= precision_floor
 
 
 def test_a_hovering_hummingbird_is_one_track_at_its_true_beat():
@@ -142,9 +168,7 @@ def test_cameras_up_to_half_a_frame_apart_are_triangulated_at_one_instant(tmp_pa
     size = "--set", "scene.width=512", "--set", "scene.height=288", "--seconds", 1.2, "--in-view", 12
     offsets = "--set", "cameras.1.offset_frames=0.5", "--set", "cameras.2.offset_frames=3.25"
     wingstream("simulate", "--out", "scene", *size, *offsets)
-    figures = score(tmp_path / "scene", tables_of(tmp_path, "scene/rig.yaml"))
-    assert min(figures["3d_mota"], figures["3d_idf1"]) >= 0.9
-    assert figures["3d_position_median_mm"] <= 15
+    assert_accurate("offset", tmp_path / "scene", tables_of(tmp_path, "scene/rig.yaml"))
 
 
 def test_a_camera_that_freezes_and_comes_back_brighter_costs_only_its_frozen_frames(scene, rig, tmp_path):
@@ -153,7 +177,7 @@ def test_a_camera_that_freezes_and_comes_back_brighter_costs_only_its_frozen_fra
     tifffile.imwrite("frozen.tif", frames)
     tables = tables_of(tmp_path, rig(), "--set", f"cameras.1.file={tmp_path / 'frozen.tif'}")
     figures = score(scene, tables)
-    assert min(figures["3d_mota"], figures["3d_idf1"]) >= 0.93
+    assert min(figures["3d_mota"], figures["3d_idf1"]) >= 0.972
     assert figures["2d_mota"] >= 0.92
     assert summary(tables)["cameras"]["cam2"]["skipped"] == 30
 
