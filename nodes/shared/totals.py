@@ -5,7 +5,8 @@ from typing import Any
 
 from stream.messages import Crossings
 
-MAX_BINS = 120
+FIRST_BIN_S = 0.5  # two of a counter's reports
+MAX_BINS = 120  # as many as a small chart can show
 MIN_OBSERVED = 0.1  # of a bin; with less, it is not observed rather than a rate from a glimpse
 
 
@@ -13,21 +14,28 @@ class LineTotals:
     """Bins double in width as the run grows, so memory stays bounded."""
 
     def __init__(self, fps: float) -> None:
-        self._fps, self.bin_s = fps, 0.5
+        self._fps = fps
+        self.bin_s = FIRST_BIN_S
         self.out = self.back = self.observed_frames = 0
-        self._net: Counter[int] = Counter()
-        self._observed: Counter[int] = Counter()
+        self._net: Counter[int] = Counter()  # animals, by bin
+        self._observed: Counter[int] = Counter()  # frames, by bin
 
     def add(self, crossings: Crossings) -> None:
-        self._reach(crossings.time_s)
-        out, index = int((crossings.direction > 0).sum()), int(crossings.time_s / self.bin_s)
-        self.out, self.back = self.out + out, self.back + len(crossings.direction) - out
+        self._widen_bins(crossings.time_s)
+        index = int(crossings.time_s / self.bin_s)
+        out = int((crossings.direction > 0).sum())
+        back = len(crossings.direction) - out
+        self.out += out
+        self.back += back
         self.observed_frames += crossings.observed_frames
-        self._net[index] += 2 * out - len(crossings.direction)
-        earlier = min(crossings.frame - round(index * self.bin_s * self._fps) + 1 - crossings.observed_frames, 0)
-        spilt = -earlier if index and self._observed[index - 1] else 0  # Those frames lay in the bin before.
-        self._observed[index] += crossings.observed_frames - spilt
-        self._observed[max(index - 1, 0)] += spilt
+        self._net[index] += out - back
+        # A report's frames may have begun in the bin before, if that was observed.
+        frames_before = 0
+        if index and self._observed[index - 1]:
+            frames_in_bin = crossings.frame - round(index * self.bin_s * self._fps) + 1
+            frames_before = max(crossings.observed_frames - frames_in_bin, 0)
+        self._observed[index] += crossings.observed_frames - frames_before
+        self._observed[max(index - 1, 0)] += frames_before
 
     def state(self) -> list[Any]:
         return [self.bin_s, self.out, self.back, self.observed_frames, dict(self._net), dict(self._observed)]
@@ -47,14 +55,21 @@ class LineTotals:
 
     def curve(self, until_s: float) -> dict[str, Any]:
         """Net animals a minute of observed time in each bin; None where the line was not observed."""
-        self._reach(until_s)
-        bins, least = range(int(until_s / self.bin_s) + 1), max(MIN_OBSERVED * self.bin_s * self._fps, 1)
-        rates = [
-            60 * self._fps * self._net[i] / self._observed[i] if self._observed[i] >= least else None for i in bins
-        ]
-        return {"bin_s": self.bin_s, "per_minute": rates, "net_by_bin": [self._net[i] for i in bins]}
+        self._widen_bins(until_s)
+        bins = range(int(until_s / self.bin_s) + 1)
+        return {
+            "bin_s": self.bin_s,
+            "per_minute": [self._per_minute(index) for index in bins],
+            "net_by_bin": [self._net[index] for index in bins],
+        }
 
-    def _reach(self, time_s: float) -> None:
+    def _per_minute(self, index: int) -> float | None:
+        if self._observed[index] < max(MIN_OBSERVED * self.bin_s * self._fps, 1):
+            return None
+        return 60 * self._fps * self._net[index] / self._observed[index]
+
+    def _widen_bins(self, time_s: float) -> None:
+        """Until `time_s` falls in one of them."""
         while time_s >= MAX_BINS * self.bin_s:
             self.bin_s *= 2
             for counter in (self._net, self._observed):

@@ -7,6 +7,9 @@ from nodes.shared.run.description import Run
 from stream.messages import Event, Message, Timeout, View
 from stream.node import Context, Device, Services
 
+MIN_TIMEOUT_FRAMES = 3  # so that a slow camera is not given up between two of its frames
+POLL_S = 0.02  # by which a time-out may come late
+
 
 class CameraTimeouts(Device):
     """The clock beside a live synchronizer. It says when a camera has been waited for long enough."""
@@ -16,16 +19,18 @@ class CameraTimeouts(Device):
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
         run = Run.of(context.run)
-        self._fps, self.inputs = run.fps, (context.settings.get("input", "views"),)
-        self._timeout_ns = round(1e9 * max(run.settings.acquire.timeout_s, 3 / run.fps))
-        self._reached = dict.fromkeys(run.names, -1)  # delivered, or given up on
+        self.inputs = (context.settings.get("input", "views"),)
+        self._fps = run.fps
+        self._timeout_ns = round(1e9 * max(run.settings.acquire.timeout_s, MIN_TIMEOUT_FRAMES / run.fps))
+        self._reached = dict.fromkeys(run.names, -1)  # the last frame that was delivered, or given up on
         self._heard_ns = dict.fromkeys(run.names, 0)
         self._silent: set[str] = set()
-        self._arrivals: deque[tuple[int, int]] = deque()  # each frame that some camera lacks, and when it first came
+        self._arrivals: deque[tuple[int, int]] = deque()  # each recent frame, and when it first came in ns
         self._newest = -1
 
     def process(self, view: View) -> Iterator[Message]:
-        now_ns = self._heard_ns[view.camera] = self.services.now_ns()
+        now_ns = self.services.now_ns()
+        self._heard_ns[view.camera] = now_ns
         self._reached[view.camera] = max(self._reached[view.camera], view.frame)
         if view.frame > self._newest:
             self._newest = view.frame
@@ -35,12 +40,11 @@ class CameraTimeouts(Device):
             yield Event(camera=view.camera, kind="silent", text=f"{view.camera} is delivering again")
 
     def wait_s(self) -> float:
-        return 0.02
+        return POLL_S
 
     def poll(self) -> Iterator[Message]:
-        now_ns, overdue = self.services.now_ns(), -1
-        while self._arrivals and now_ns - self._arrivals[0][1] > self._timeout_ns:
-            overdue = self._arrivals.popleft()[0]
+        now_ns = self.services.now_ns()
+        overdue = self._pop_overdue(now_ns)
         for camera, reached in self._reached.items():
             if reached < overdue:
                 self._reached[camera] = overdue
@@ -54,3 +58,14 @@ class CameraTimeouts(Device):
                         remedy="Check its cable, power and trigger.",
                         text=f"{camera} has stopped delivering; 3D goes on with the other cameras",
                     )
+
+    def _pop_overdue(self, now_ns: int) -> int:
+        """The newest frame whose time has run out since the last call, or -1."""
+        overdue = -1
+        while self._arrivals:
+            frame, arrived_ns = self._arrivals[0]
+            if now_ns - arrived_ns <= self._timeout_ns:
+                break
+            self._arrivals.popleft()
+            overdue = frame
+        return overdue

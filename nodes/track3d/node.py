@@ -2,22 +2,35 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nodes.shared.geometry.camera import camera_table
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
-from nodes.shared.tracking.kalman import MANOEUVRE_S
-from nodes.shared.tracking.rows import DIRECTIONS, IDS_A_START, LAG, MAX_ANIMALS, SEEN_3D, SETTLED_3D
+from nodes.shared.tracking.rows import DIRECTIONS, IDS_A_START, LAG, SETTLED_3D
 from nodes.shared.tracking.table import by_track, live_slots
-from nodes.track3d import births, smooth, space, state3d
+from nodes.track3d.candidates import choose, find_candidates
+from nodes.track3d.follow import follow_tracks
 from nodes.track3d.health import Health
-from stream.messages import Message, Paths3D, Positions, ViewSet
+from nodes.track3d.observations import take_observations
+from nodes.track3d.sightings import make_trails, read_views
+from nodes.track3d.smoothing import settle, time_weights
+from nodes.track3d.start import start_tracks
+from nodes.track3d.state import make_tracker
+from stream.messages import Array, Message, Paths3D, Positions, ViewSet
 from stream.node import Context, Node
 
-FIRST_NOISE_PX = 1.0  # until the tracks have shown how good the calibration is
+
+class _Instant(NamedTuple):
+    frame: int
+    time_s: float
+    host_ns: int
+    cameras: int  # that delivered it
+
+
+_NO_INSTANT = _Instant(frame=-1, time_s=0.0, host_ns=0, cameras=0)
 
 
 class Track3D(Node):
@@ -27,137 +40,105 @@ class Track3D(Node):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         run = Run.of(context.run)
-        species, cameras = run.species, len(run.calibration)
         self._cameras = camera_table(run.calibration)
-        self._rules = state3d.Rules(
-            fps=run.fps,
-            density=species.agility_m_s2**2 * MANOEUVRE_S,
-            coast=max(round(run.settings.track.coast_s * run.fps), LAG),
-            slowest=0.5 * species.speed_m_s.low,
-            fastest=1.25 * species.speed_m_s.high,
-            size_m=species.size_m,
-            gate_px=run.settings.track.gate_px,
-        )
-        self._tracks, self._counters = np.zeros(MAX_ANIMALS, state3d.TRACK), np.zeros(2, np.int64)
-        self._counters[0], self._health = context.restarts * IDS_A_START, Health(run)
-        self._trails = np.zeros((cameras, 2 * MAX_ANIMALS, state3d.TRAIL), state3d.SIGHTING)
-        room = MAX_ANIMALS * (state3d.TRAIL + 1)
-        self._evidence = state3d.Evidence(
-            np.zeros(room, SEEN_3D),
-            np.zeros((room, cameras, DIRECTIONS), np.float32),
-            np.zeros((room, cameras), np.float32),
-            np.zeros(1, np.int64),
-        )
-        self._noise = np.array([FIRST_NOISE_PX])
-        self._waiting: deque[tuple[int, float, int, int]] = deque()  # frames not yet final: times, and cameras
-        self._frame = self._published_frame = -1
-        self._in_view, self._weights = 0, smooth.time_weights(run.fps)
+        self._tracker = make_tracker(run, last_serial=context.restarts * IDS_A_START)
+        self._trails = make_trails(len(self._cameras))
+        self._time_weights = time_weights(run.fps)
+        self._health = Health(run)
+        self._waiting: deque[_Instant] = deque()  # those whose rows are not yet final
+        self._frame = -1
+        self._published_frame = -1
+        self._in_view = 0
         with warming("track3d"):
-            whole, values = np.zeros(0, np.int64), np.zeros(0, np.float32)
-            self._step(
-                ViewSet(
-                    frame=-1,
-                    host_ns=0,
-                    published_frame=0,
-                    present=np.zeros(cameras, bool),
-                    start=np.zeros(cameras + 1, np.int64),
-                    track=whole,
-                    slot=whole,
-                    xy=np.zeros((0, 2)),
-                    area=values,
-                    clarity=values,
-                    flap=values.reshape(0, 2),
-                    outline=values.reshape(0, DIRECTIONS),
-                )
-            )
-            smooth.settle(self._tracks, self._counters, 0, self._rules, self._weights)
+            self._track(_empty_view_set(len(self._cameras)))
+            settle(self._tracker, 0, self._time_weights)
 
     def process(self, views: ViewSet) -> Iterator[Message]:
         self._published_frame = views.published_frame
-        while self._waiting and self._waiting[0][0] < views.frame - LAG:  # after lost frames
-            yield self._paths(settle=True)
-        yield self._step(views)
-        yield from self._health.verdict(self._noise[0])
-        self._waiting.append((views.frame, views.time_s, views.host_ns, int(views.present.sum())))
-        yield self._paths(settle=self._waiting[0][0] <= views.frame - LAG)
+        due_frame = views.frame - LAG
+        while self._waiting and self._waiting[0].frame < due_frame:  # after lost frames
+            yield self._settle_oldest()
+        yield self._track(views)
+        yield from self._health.verdict(self._noise_px)
+        self._waiting.append(_Instant(views.frame, views.time_s, views.host_ns, int(views.present.sum())))
+        if self._waiting[0].frame <= due_frame:
+            yield self._settle_oldest()
+        else:
+            yield self._paths(_NO_INSTANT, np.zeros(0, SETTLED_3D))
 
     def finish(self) -> Iterator[Message]:
         while self._waiting:
-            yield self._paths(settle=True)
-        yield from self._health.last_verdict(self._noise[0])
+            yield self._settle_oldest()
+        yield from self._health.last_verdict(self._noise_px)
 
     def status(self) -> dict[str, Any]:
-        return {"in_view": self._in_view, "tracks": int(self._counters[0]), "noise_px": float(self._noise[0])}
+        tracks = int(self._tracker.running["last_serial"])
+        return {"in_view": self._in_view, "tracks": tracks, "noise_px": float(self._noise_px)}
 
-    def _step(self, views: ViewSet) -> Positions:
-        tracks, cameras, trails, frame, rules = self._tracks, self._cameras, self._trails, views.frame, self._rules
-        bodies = space.sight(
-            cameras,
-            trails,
-            frame,
-            views.start,
-            views.track,
-            views.slot,
-            views.xy,
-            views.area,
-            views.clarity,
-            views.flap,
-            views.outline,
-        )
-        claims, owners = space.follow(
-            tracks,
-            live_slots(tracks, self._counters[1]),
-            cameras,
-            bodies,
-            views.start,
-            views.present,
-            frame,
-            frame - self._frame,
-            self._noise,
-            rules,
-            self._evidence,
-        )
-        self._health.add(views, owners)
-        candidates = births.find_candidates(
-            cameras, bodies, views.slot, views.start, views.present, claims, trails, frame, self._noise[0], rules
-        )
-        space.give_birth(
-            tracks,
-            self._counters,
-            births.choose(candidates, len(bodies)),
-            owners,
-            cameras,
-            bodies,
-            trails,
-            views.slot,
-            frame,
-            self._noise[0],
-            rules,
-            self._evidence,
-        )
-        track, xyz, velocity = space.positions(tracks, self._counters, frame)
-        self._frame, self._in_view = frame, len(track)
+    @property
+    def _noise_px(self) -> float:
+        return self._tracker.running["noise_px"]
+
+    def _track(self, message: ViewSet) -> Positions:
+        views = read_views(message, self._cameras, self._trails)
+        claims = follow_tracks(self._tracker, views, message.frame - self._frame)
+        self._health.add(message, claims.owner)
+        candidates = find_candidates(views, claims.strength, self._noise_px, self._tracker.rules)
+        start_tracks(self._tracker, views, choose(candidates, len(views.bodies)), claims.owner)
+        positions = self._positions(message)
+        self._frame = message.frame
+        self._in_view = len(positions.track)
+        return positions
+
+    def _positions(self, message: ViewSet) -> Positions:
+        """Of the tracks that have a fix in this frame."""
+        tracks = self._tracker.tracks
+        slots = live_slots(tracks, self._tracker.running["slots_used"])
+        slots = slots[tracks["last_fix"][slots] == message.frame]
+        slots = slots[tracks["serial"][slots].argsort()]
+        state = tracks["state"][slots]
         return Positions(
-            frame=frame, time_s=views.time_s, host_ns=views.host_ns, track=track, xyz=xyz, velocity=velocity
+            frame=message.frame,
+            time_s=message.time_s,
+            host_ns=message.host_ns,
+            track=tracks["serial"][slots],
+            xyz=state[:, :3],
+            velocity=state[:, 3:],
         )
 
-    def _paths(self, settle: bool) -> Paths3D:
-        frame, time_s, host_ns, cameras = self._waiting.popleft() if settle else (-1, 0.0, 0, 0)
-        settled = (
-            smooth.settle(self._tracks, self._counters, frame, self._rules, self._weights)
-            if settle
-            else np.zeros(0, SETTLED_3D)
-        )
-        seen, outline, clarity = (array[: self._evidence.used[0]].copy() for array in self._evidence[:3])
-        self._evidence.used[0] = 0
+    def _settle_oldest(self) -> Paths3D:
+        instant = self._waiting.popleft()
+        return self._paths(instant, settle(self._tracker, instant.frame, self._time_weights))
+
+    def _paths(self, instant: _Instant, settled: Array) -> Paths3D:
+        """The final rows of `instant`, with the observations of the newest frames."""
+        observations = take_observations(self._tracker)
         return Paths3D(
-            frame=frame,
-            time_s=time_s,
-            host_ns=host_ns,
+            frame=instant.frame,
+            time_s=instant.time_s,
+            host_ns=instant.host_ns,
             published_frame=self._published_frame,
-            cameras=cameras,
-            seen=seen,
-            outline=outline,
-            clarity=clarity,
+            cameras=instant.cameras,
+            seen=observations.rows,
+            outline=observations.outline,
+            clarity=observations.clarity,
             settled=by_track(settled),
         )
+
+
+def _empty_view_set(cameras: int) -> ViewSet:
+    """It has the types of a real one, so that tracking it compiles the kernels."""
+    return ViewSet(
+        frame=-1,
+        host_ns=0,
+        published_frame=0,
+        present=np.zeros(cameras, bool),
+        start=np.zeros(cameras + 1, np.int64),
+        track=np.zeros(0, np.int64),
+        slot=np.zeros(0, np.int64),
+        xy=np.zeros((0, 2)),
+        area=np.zeros(0, np.float32),
+        clarity=np.zeros(0, np.float32),
+        flap=np.zeros((0, 2), np.float32),
+        outline=np.zeros((0, DIRECTIONS), np.float32),
+    )

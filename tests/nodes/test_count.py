@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.count.node import Boundary
+from nodes.count.boundary import Boundary
 from nodes.shared.run.settings import Line, Plane
 from nodes.shared.totals import Totals
 from stream.messages import Message

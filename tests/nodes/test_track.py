@@ -6,6 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
+from nodes.shared.body.species import load_species
+from nodes.shared.run.description import CameraDescription, Run
+from nodes.shared.run.settings import Settings
 from nodes.shared.tracking import kalman
 from nodes.shared.tracking.assignment import CANDIDATES, assign, make_grid, offer, within
 from nodes.shared.tracking.rows import DIRECTIONS
@@ -14,6 +17,13 @@ from stream import Context
 from stream.messages import Timeout, View
 
 SEEDS = st.integers(0, 10_000)
+THREE_CAMERAS = Run(
+    settings=Settings(cameras=[{"name": name, "simulated": True} for name in "abc"]),
+    species=load_species("tadarida"),
+    fps=100.0,
+    cameras=[CameraDescription(name=name, width=64, height=64) for name in "abc"],
+    calibration=[],
+)
 
 
 @given(SEEDS, st.sampled_from([2, 3]))
@@ -77,7 +87,7 @@ def test_sets_hold_one_instant_whatever_the_order_of_arrival(random):
     sent = {camera: sorted(random.sample(range(30), 24)) for camera in "abc"}
     queues = {camera: [view(camera, frame) for frame in frames] for camera, frames in sent.items()}
     queues["b"].insert(0, Timeout(camera="b", frame=10, last_frame=14))
-    node, made = Synchronize(Context(run={"cameras": [{"name": name} for name in "abc"]})), []
+    node, made = Synchronize(Context(run=THREE_CAMERAS.as_dict())), []
     while waiting := [queue for queue in queues.values() if queue]:
         made += node.process(random.choice(waiting).pop(0))
     made += node.finish()

@@ -12,12 +12,13 @@ from stream.messages import Array
 
 Named = Iterator[tuple[str, Any, Any, Any]]  # what a file says of each camera: name, projection, size, lens
 NO_LENS = (1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+MAX_CONDITION = 1e10  # A projection that is nearer than this to singular has no centre.
 CAMERA = np.dtype(
     [
         ("projection", "f8", (3, 4)),
         ("lens", "f8", 9),
-        ("size", "f8", 2),
-        ("centre", "f8", 3),
+        ("size", "f8", 2),  # width and height, px
+        ("centre", "f8", 3),  # m
         ("rays", "f8", (3, 3)),  # turns an undistorted pixel into a direction
         ("focal_px", "f8"),
         ("lens_limit", "f8"),  # the squared radius beyond which the distortion folds back
@@ -56,6 +57,7 @@ class Camera:
 
     @property
     def lens_limit(self) -> float:
+        """The squared radius at which the distorted radius stops growing: the first root of its derivative."""
         k1, k2, _, _, k3 = self.lens[4:]
         turning = [root.real for root in np.roots([7 * k3, 5 * k2, 3 * k1, 1]) if not root.imag and root.real > 0]
         return float(min(turning, default=np.inf))
@@ -71,7 +73,8 @@ class Camera:
         image = xyz @ self.projection[:, :3].T + self.projection[:, 3]
         fx, fy, cx, cy, k1, k2, p1, p2, k3 = self.lens
         depth = np.where(image[..., 2] > 0, image[..., 2], np.nan)
-        x, y = (image[..., 0] / depth - cx) / fx, (image[..., 1] / depth - cy) / fy
+        x = (image[..., 0] / depth - cx) / fx
+        y = (image[..., 1] / depth - cy) / fy
         r2 = np.where(x * x + y * y < self.lens_limit, x * x + y * y, np.nan)
         radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
         u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
@@ -81,19 +84,20 @@ class Camera:
 
 def checked_camera(path: Path, name: str, projection: Any, size: Any, lens: Any) -> Camera:
     """Every calibration file's cameras end here. The world is taken as right-handed."""
-    matrix, terms = np.array(projection, float).reshape(3, 4), np.array(lens, float).reshape(9)
-    whole = np.isfinite(matrix).all() and np.isfinite(terms).all() and terms[:2].all()
-    if not whole or np.linalg.cond(matrix[:, :3]) > 1e10:
+    matrix = np.array(projection, float).reshape(3, 4)
+    terms = np.array(lens, float).reshape(9)
+    is_complete = np.isfinite(matrix).all() and np.isfinite(terms).all() and terms[:2].all()
+    if not is_complete or np.linalg.cond(matrix[:, :3]) > MAX_CONDITION:
         raise InputError(f"{path}: the numbers of camera '{name}' describe no camera; calibrate again")
     width, height = map(int, size)
-    return Camera(matrix, width, height, tuple(terms.tolist())).with_projection(
-        matrix * np.sign(np.linalg.det(matrix[:, :3]))
-    )
+    camera = Camera(matrix, width, height, tuple(terms.tolist()))
+    return camera.with_projection(matrix * np.sign(np.linalg.det(matrix[:, :3])))
 
 
 def rotation_matrix(vector: Array) -> Array:
     """Rodrigues' formula: the turn about `vector` by its length."""
-    angle, cross = np.linalg.norm(vector), np.cross(np.eye(3), vector)
+    angle = np.linalg.norm(vector)
+    cross = np.cross(np.eye(3), vector)
     return np.eye(3) + np.sinc(angle / np.pi) * cross + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross @ cross
 
 

@@ -12,6 +12,9 @@ from stream.errors import InputError, warn
 from stream.messages import Array
 
 Shapes = dict[str, tuple[int, int]]  # height and width, by camera
+MIN_PROFILE_PX = 2  # A focal length or centre below this is not in pixels.
+ASPECT_RANGE = (0.4, 2.5)  # of a pixel; a number outside it belongs to some other column
+PARTING_GAZES = -0.2  # radians, roughly: cameras that look further apart than this share no view, so are mirrored
 
 
 def to_opencv(pixels: str, height: int) -> Array:
@@ -71,8 +74,7 @@ def read_profiles(path: Path, count: int) -> list[list[float]]:
     if len(rows) != count:
         raise InputError(f"{path}: describes {len(rows)} lenses, but the run has {count} cameras; give a row for each")
     for row in rows:
-        whole = 7 <= len(row) <= 12 and np.isfinite(row).all()
-        if not whole or min(row[1], max(row[4:6])) <= 2 or not (row[6] == 0 or 0.4 < row[6] < 2.5):
+        if not _is_profile(row):
             raise InputError(
                 f"{path}: expected rows of camera, f, width, height, cx, cy, a flag or aspect ratio, "
                 "and up to 5 distortion terms; correct the file"
@@ -80,12 +82,21 @@ def read_profiles(path: Path, count: int) -> list[list[float]]:
     return sorted(rows, key=lambda row: row[0])
 
 
+def _is_profile(row: list[float]) -> bool:
+    if not 7 <= len(row) <= 12 or not np.isfinite(row).all():
+        return False
+    _, focal, _, _, cx, cy, aspect = row[:7]
+    is_in_pixels = focal > MIN_PROFILE_PX and max(cx, cy) > MIN_PROFILE_PX
+    return is_in_pixels and (aspect == 0 or ASPECT_RANGE[0] < aspect < ASPECT_RANGE[1])
+
+
 def lens_of(profile: list[float], change: Array) -> tuple[float, ...]:
     """A negative fy carries a flipped y axis, so the distortion terms stay as they are. The size is not trusted."""
     _, focal, _, _, cx, cy, aspect, *terms = profile
     column, row, _ = change @ [cx, cy, 1]
     fy = focal * (aspect or 1.0) * change[1, 1]  # easyWand has a flag, 0 or 1, in the place of Argus's aspect ratio
-    return tuple(map(float, (focal, fy, column, row, *terms, *[0.0] * (5 - len(terms)))))
+    missing_terms = [0.0] * (5 - len(terms))
+    return tuple(map(float, (focal, fy, column, row, *terms, *missing_terms)))
 
 
 def _facing_forward(cameras: list[Camera]) -> list[Camera]:
@@ -100,5 +111,7 @@ def _facing_forward(cameras: list[Camera]) -> list[Camera]:
     ]
     origin_behind = all(camera.projection[2, 3] < 0 for camera in cameras)
     # Gazes that part by a little may be real; then the origin, which lies among the wand's points, decides.
-    mirrored = bool(closing) and np.mean(closing) < (0.0 if origin_behind else -0.2)
-    return [Camera(-c.projection, c.width, c.height, c.lens) for c in cameras] if mirrored else cameras
+    least_closing = 0.0 if origin_behind else PARTING_GAZES
+    if closing and np.mean(closing) < least_closing:
+        return [Camera(-camera.projection, camera.width, camera.height, camera.lens) for camera in cameras]
+    return cameras

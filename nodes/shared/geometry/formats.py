@@ -12,6 +12,7 @@ from nodes.shared.geometry import opencv
 from nodes.shared.geometry.camera import Camera, Named, checked_camera
 from stream.config.text import parse_yaml
 from stream.errors import InputError
+from stream.messages import Array
 
 CALIBRATION_FORMAT = 1
 UNIT_UNSTATED = (opencv.anipose, opencv.file, opencv.folder)
@@ -28,12 +29,17 @@ def reader_for(path: Path, text: str) -> Reader | None:
     }
     if path.is_dir():
         return opencv.folder
-    return next((r for m, r in marks.items() if re.search(m, text, re.MULTILINE)), None)
+    for mark, reader in marks.items():
+        if re.search(mark, text, re.MULTILINE):
+            return reader
+    return None
 
 
 def read(reader: Reader, path: Path, text: str) -> dict[str, Camera]:
+    found = []
     try:
-        found = [(str(n), checked_camera(path, str(n), p, size, lens)) for n, p, size, lens in reader(path, text)]
+        for name, projection, size, lens in reader(path, text):
+            found.append((str(name), checked_camera(path, str(name), projection, size, lens)))
     except KeyError as error:
         raise InputError(f"{path}: a camera lacks {error}; export the calibration again") from None
     except (ValueError, TypeError, AttributeError, IndexError, OverflowError, ElementTree.ParseError) as error:
@@ -75,10 +81,12 @@ def _flydra(path: Path, text: str) -> Named:
         fields = {field.tag: (field.text or "").strip() for field in camera.iter()}
         matrix = np.array(fields["calibration_matrix"].replace(";", " ").split(), float).reshape(3, 4)
         matrix[:, 3] *= float(fields.get("scale_factor", 1))  # 0.001 for millimetres
-        lens = [float(fields.get(key, 1)) for key in ("fc1", "fc2", "cc1", "cc2")]
-        rectified = [
-            float(fields.get(f"{key}p", own)) for key, own in zip(("fc1", "fc2", "cc1", "cc2"), lens, strict=True)
-        ]
-        raw, ideal = (np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in (lens, rectified))
-        lens += [float(fields.get(key, 0)) for key in ("k1", "k2", "p1", "p2", "k3")]
-        yield fields["cam_id"], raw @ np.linalg.solve(ideal, matrix), fields["resolution"].split(), lens
+        pinhole = {key: float(fields.get(key, 1)) for key in ("fc1", "fc2", "cc1", "cc2")}
+        rectified = [float(fields.get(f"{key}p", value)) for key, value in pinhole.items()]
+        projection = _intrinsic_matrix(*pinhole.values()) @ np.linalg.solve(_intrinsic_matrix(*rectified), matrix)
+        distortion = [float(fields.get(key, 0)) for key in ("k1", "k2", "p1", "p2", "k3")]
+        yield fields["cam_id"], projection, fields["resolution"].split(), [*pinhole.values(), *distortion]
+
+
+def _intrinsic_matrix(fx: float, fy: float, cx: float, cy: float) -> Array:
+    return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])

@@ -5,8 +5,12 @@ import numpy as np
 from nodes.shared.numerics.kernel import Record, leaf
 from stream.messages import Array
 
-NEWTON_STEPS = 8
+NEWTON_STEPS = 8  # Each doubles the correct digits, so a pixel that needs more has no inverse.
+CONVERGED_PX = 1e-6
+PROBE_PX = 1e-3  # the steps of finite differences: small beside any curvature, and large beside rounding
 PROBE_M = 1e-4
+VIEW_WEIGHT_GATES = 0.5  # what it costs to leave out a view of weight 1, so that a light one goes first
+MAX_COST_GATES = 1e9  # stands for an infinite residual, so that weights still break the tie
 
 
 @leaf
@@ -21,35 +25,51 @@ def pinhole(camera: Record, x: float, y: float, z: float) -> tuple[float, float,
 
 @leaf
 def distort(camera: Record, u: float, v: float) -> tuple[float, float]:
-    lens = camera.lens
-    x, y = (u - lens[2]) / lens[0], (v - lens[3]) / lens[1]
+    """OpenCV's radial and tangential model; NaN beyond the radius at which it folds back."""
+    fx, fy, cx, cy, k1, k2, p1, p2, k3 = _lens_terms(camera.lens)
+    x = (u - cx) / fx
+    y = (v - cy) / fy
     r2 = x * x + y * y
     if r2 >= camera.lens_limit:
         return np.nan, np.nan
-    radial = 1 + r2 * (lens[4] + r2 * (lens[5] + r2 * lens[8]))
-    bent_x = x * radial + 2 * lens[6] * x * y + lens[7] * (r2 + 2 * x * x)
-    bent_y = y * radial + 2 * lens[7] * x * y + lens[6] * (r2 + 2 * y * y)
-    return lens[0] * bent_x + lens[2], lens[1] * bent_y + lens[3]
+    radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+    bent_x = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
+    bent_y = y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
+    return fx * bent_x + cx, fy * bent_y + cy
+
+
+@leaf
+def _lens_terms(lens: Array) -> tuple[float, ...]:
+    """A tuple unpacks for nothing, where an array would have its length checked."""
+    return lens[0], lens[1], lens[2], lens[3], lens[4], lens[5], lens[6], lens[7], lens[8]
 
 
 @leaf
 def undistort(camera: Record, column: float, row: float) -> tuple[float, float]:
-    """Newton's method; NaN where the lens model cannot be inverted."""
-    u, v = column, row
+    """Newton's method, with a Jacobian by finite differences; NaN where the lens model cannot be inverted."""
+    u = column
+    v = row
     for _ in range(NEWTON_STEPS):
         x, y = distort(camera, u, v)
-        if abs(x - column) + abs(y - row) < 1e-6:
+        error_x = column - x
+        error_y = row - y
+        if abs(error_x) + abs(error_y) < CONVERGED_PX:
             return u, v
-        xu, yu = distort(camera, u + 1e-3, v)
-        xv, yv = distort(camera, u, v + 1e-3)
-        a, b, c, d = xu - x, xv - x, yu - y, yv - y
-        scale = 1e-3 / (a * d - b * c)
-        u, v = u + scale * (d * (column - x) - b * (row - y)), v + scale * (a * (row - y) - c * (column - x))
+        x_after_u, y_after_u = distort(camera, u + PROBE_PX, v)
+        x_after_v, y_after_v = distort(camera, u, v + PROBE_PX)
+        dx_du = x_after_u - x
+        dx_dv = x_after_v - x
+        dy_du = y_after_u - y
+        dy_dv = y_after_v - y
+        scale = PROBE_PX / (dx_du * dy_dv - dx_dv * dy_du)
+        u += scale * (dy_dv * error_x - dx_dv * error_y)
+        v += scale * (dx_du * error_y - dy_du * error_x)
     return np.nan, np.nan
 
 
 @leaf
 def project(camera: Record, x: float, y: float, z: float) -> tuple[float, float]:
+    """The pixel of a point, lens and all; NaN behind the camera."""
     u, v, depth = pinhole(camera, x, y, z)
     return distort(camera, u, v) if depth > 0 else (np.nan, np.nan)
 
@@ -75,9 +95,12 @@ def local_projection(camera: Record, xyz: Array, axes: Array, jacobian: Array) -
     """The pixel of `xyz`, lens and all; fills in (2, 3): pixels per metre along each column of `axes`."""
     column, row = project(camera, xyz[0], xyz[1], xyz[2])
     for i in range(3):
-        x, y, z = xyz[0] + PROBE_M * axes[0, i], xyz[1] + PROBE_M * axes[1, i], xyz[2] + PROBE_M * axes[2, i]
+        x = xyz[0] + PROBE_M * axes[0, i]
+        y = xyz[1] + PROBE_M * axes[1, i]
+        z = xyz[2] + PROBE_M * axes[2, i]
         moved_column, moved_row = project(camera, x, y, z)
-        jacobian[0, i], jacobian[1, i] = (moved_column - column) / PROBE_M, (moved_row - row) / PROBE_M
+        jacobian[0, i] = (moved_column - column) / PROBE_M
+        jacobian[1, i] = (moved_row - row) / PROBE_M
     return column, row
 
 
@@ -90,32 +113,72 @@ def triangulate(cameras: Array, pixels: Array, xyz: Array) -> float:
     Linear least squares, then again with each view divided by its depth, which makes the errors pixels.
     Returns sqrt(sum of squared pixel errors / (2n - 3)); infinite if the point is behind a camera.
     """
-    for weighted in range(2):
-        xx = xy = xz = yy = yz = zz = bx = by = bz = 0.0
-        for c in range(len(cameras)):
-            if np.isnan(pixels[c, 0]):
-                continue
-            p = cameras[c].projection
-            weight = 1.0 / pinhole(cameras[c], xyz[0], xyz[1], xyz[2])[2] if weighted else 1.0
-            weight *= pixels[c, 2] if pixels.shape[1] > 2 else 1.0
-            for k in range(2):
-                x, y = weight * (p[k, 0] - pixels[c, k] * p[2, 0]), weight * (p[k, 1] - pixels[c, k] * p[2, 1])
-                z, b = weight * (p[k, 2] - pixels[c, k] * p[2, 2]), weight * (pixels[c, k] * p[2, 3] - p[k, 3])
-                xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
-                bx, by, bz = bx + x * b, by + y * b, bz + z * b
-        cx, cy, cz = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
-        determinant, across = xx * cx + xy * cy + xz * cz, xy * xz - xx * yz
-        xyz[0] = (cx * bx + cy * by + cz * bz) / determinant
-        xyz[1] = (cy * bx + (xx * zz - xz * xz) * by + across * bz) / determinant
-        xyz[2] = (cz * bx + across * by + (xx * yy - xy * xy) * bz) / determinant
-    total, freedom = 0.0, -3
-    for c in range(len(cameras)):
-        if not np.isnan(pixels[c, 0]):
-            u, v, depth = pinhole(cameras[c], xyz[0], xyz[1], xyz[2])
+    for by_depth in (False, True):
+        _intersect_rays(cameras, pixels, xyz, by_depth)
+    squares = 0.0
+    freedom = -3
+    for camera in range(len(cameras)):
+        if not np.isnan(pixels[camera, 0]):
+            u, v, depth = pinhole(cameras[camera], xyz[0], xyz[1], xyz[2])
             if not depth > 0:
                 return np.inf
-            total, freedom = total + (u - pixels[c, 0]) ** 2 + (v - pixels[c, 1]) ** 2, freedom + 2
-    return np.sqrt(total / freedom) if freedom > 0 else np.inf
+            squares += (u - pixels[camera, 0]) ** 2
+            squares += (v - pixels[camera, 1]) ** 2
+            freedom += 2
+    return np.sqrt(squares / freedom) if freedom > 0 else np.inf
+
+
+@leaf
+def _intersect_rays(cameras: Array, pixels: Array, xyz: Array, by_depth: bool) -> None:
+    """Each axis of each pixel gives a plane, (x, y, z) . point = b. Fills in the point that fits them best.
+
+    With `by_depth`, a view is divided by the depth of the point that `xyz` holds. The normal equations are summed
+    in scalars and solved by cofactors, as this runs for many pairs of bodies and can allocate nothing.
+    """
+    xx = xy = xz = yy = yz = zz = 0.0
+    bx = by = bz = 0.0
+    for camera in range(len(cameras)):
+        if np.isnan(pixels[camera, 0]):
+            continue
+        weight = 1.0
+        if by_depth:
+            weight /= pinhole(cameras[camera], xyz[0], xyz[1], xyz[2])[2]
+        if pixels.shape[1] > 2:
+            weight *= pixels[camera, 2]
+        p = cameras[camera].projection
+        for axis in range(2):
+            seen = pixels[camera, axis]
+            x = weight * (p[axis, 0] - seen * p[2, 0])
+            y = weight * (p[axis, 1] - seen * p[2, 1])
+            z = weight * (p[axis, 2] - seen * p[2, 2])
+            b = weight * (seen * p[2, 3] - p[axis, 3])
+            xx += x * x
+            xy += x * y
+            xz += x * z
+            yy += y * y
+            yz += y * z
+            zz += z * z
+            bx += x * b
+            by += y * b
+            bz += z * b
+    xyz[0], xyz[1], xyz[2] = _solve_symmetric((xx, xy, xz, yy, yz, zz), bx, by, bz)
+
+
+@leaf
+def _solve_symmetric(upper: tuple[float, ...], bx: float, by: float, bz: float) -> tuple[float, float, float]:
+    """Solves a 3 x 3 system, given its upper triangle row by row."""
+    xx, xy, xz, yy, yz, zz = upper
+    cofactor_xx = yy * zz - yz * yz
+    cofactor_xy = xz * yz - xy * zz
+    cofactor_xz = xy * yz - xz * yy
+    cofactor_yy = xx * zz - xz * xz
+    cofactor_yz = xy * xz - xx * yz
+    cofactor_zz = xx * yy - xy * xy
+    determinant = xx * cofactor_xx + xy * cofactor_xy + xz * cofactor_xz
+    x = (cofactor_xx * bx + cofactor_xy * by + cofactor_xz * bz) / determinant
+    y = (cofactor_xy * bx + cofactor_yy * by + cofactor_yz * bz) / determinant
+    z = (cofactor_xz * bx + cofactor_yz * by + cofactor_zz * bz) / determinant
+    return x, y, z
 
 
 @leaf
@@ -125,20 +188,32 @@ def triangulate_robustly(cameras: Array, pixels: Array, gate_px: float, xyz: Arr
     Of pairs that agree, the weightier wins. Returns the residual and the number of views; NaN and 0 for no point.
     """
     views = 0
-    for c in range(len(cameras)):
-        views += not np.isnan(pixels[c, 0])
+    for camera in range(len(cameras)):
+        if not np.isnan(pixels[camera, 0]):
+            views += 1
     while views >= 2:
         residual = triangulate(cameras, pixels, xyz)
         if residual <= gate_px:
             return residual, views
-        worst, least = -1, np.inf
-        for c in range(len(cameras)):
-            if not np.isnan(pixels[c, 0]):
-                kept, pixels[c, 0] = pixels[c, 0], np.nan
-                cost = min(triangulate(cameras, pixels, xyz) / gate_px, 1e9) + 0.5 * pixels[c, 2]
-                pixels[c, 0] = kept
-                if worst < 0 or cost < least:
-                    worst, least = c, cost
-        pixels[worst, 0], views = np.nan, views - 1
+        pixels[_worst_view(cameras, pixels, gate_px, xyz), 0] = np.nan
+        views -= 1
     xyz[:] = np.nan
     return np.nan, 0
+
+
+@leaf
+def _worst_view(cameras: Array, pixels: Array, gate_px: float, xyz: Array) -> int:
+    """Leaves out each view in turn. `xyz` is scratch."""
+    worst = -1
+    least_cost = np.inf
+    for camera in range(len(cameras)):
+        column = pixels[camera, 0]
+        if np.isnan(column):
+            continue
+        pixels[camera, 0] = np.nan
+        cost = min(triangulate(cameras, pixels, xyz) / gate_px, MAX_COST_GATES) + VIEW_WEIGHT_GATES * pixels[camera, 2]
+        pixels[camera, 0] = column
+        if worst < 0 or cost < least_cost:
+            worst = camera
+            least_cost = cost
+    return worst

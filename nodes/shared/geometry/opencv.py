@@ -12,15 +12,21 @@ from stream.config.text import natural_key, parse_yaml, read_text
 from stream.errors import warn
 
 LENS_FIT_PX = 0.5  # the most by which the five terms may miss another lens model, anywhere in the picture
+FIT_RADIUS = 4  # focal lengths from the axis (76 degrees), up to which another lens model is sampled
+FIT_SAMPLES = 4000
+# What people call each field, once its name is in lower case and has only letters and digits.
 MATRIX = r"cameramatrix|intrinsics?(matrix)?|mtx|[km]"
 TERMS = r"dist(ortions?)?(coef\w*)?|d"
-TURN, SHIFT = r"r|rvec|rotation(matrix|vector)?", r"t|tvec|translation(matrix|vector)?"
+TURN = r"r|rvec|rotation(matrix|vector)?"
+SHIFT = r"t|tvec|translation(matrix|vector)?"
 
 
 def anipose(path: Path, text: str) -> Named:
     tables = {int(key[4:]): table for key, table in tomllib.loads(text).items() if re.fullmatch(r"cam_\d+", key)}
     for number, table in sorted(tables.items()):
-        name, matrix, size = table.get("name", f"cam_{number}"), table["matrix"], table["size"]
+        name = table.get("name", f"cam_{number}")
+        matrix = table["matrix"]
+        size = table["size"]
         lens = _lens(f"{path}: camera '{name}'", matrix, table["distortions"], size, table.get("fisheye", False))
         yield name, _projection(matrix, table["rotation"], table["translation"]), size, lens
 
@@ -39,12 +45,18 @@ def folder(path: Path, text: str) -> Named:
         return
     names = [fields.get("cameraname") for fields in contents]
     for own, fields, name in zip(files, contents, names, strict=True):
-        yield from _cameras(own, fields | ({"cameraname": own.stem} if names.count(name) > 1 else {}))
+        if names.count(name) > 1:
+            fields["cameraname"] = own.stem
+        yield from _cameras(own, fields)
 
 
 def _fields(path: Path, text: str) -> dict[str, Any]:
     content = parse_yaml(re.sub(r"^%YAML.*|!!opencv-\w+", "", text, flags=re.MULTILINE).lstrip(), str(path))
-    return {re.sub(r"[\W_]", "", k.lower()): v.get("data") if isinstance(v, dict) else v for k, v in content.items()}
+    fields = {}
+    for key, value in content.items():
+        plain_key = re.sub(r"[\W_]", "", key.lower())
+        fields[plain_key] = value.get("data") if isinstance(value, dict) else value
+    return fields
 
 
 def _find(fields: dict[str, Any], names: str, default: Any = None) -> Any:
@@ -62,10 +74,14 @@ def _cameras(path: Path, fields: dict[str, Any]) -> Named:
     fisheye = model in ("equidistant", "fisheye") or bool(fields.get("fisheyemodel"))
     size = fields.get("imagesize") or (_find(fields, "(image)?width", 0), _find(fields, "(image)?height", 0))
     pair = _is_pair(fields)
-    poses = {"1": (np.eye(3), np.zeros(3)), "2": _pose(fields, True)} if pair else {"": _pose(fields, False)}
-    for n, pose in poses.items():
-        name = f"cam{n}" if pair else str(fields.get("cameraname") or path.stem)
-        matrix, terms = (_find(fields, f"({names}){n}") for names in (MATRIX, TERMS))
+    if pair:
+        poses = {"1": (np.eye(3), np.zeros(3)), "2": _pose(fields, needed=True)}
+    else:
+        poses = {"": _pose(fields, needed=False)}
+    for number, pose in poses.items():
+        name = f"cam{number}" if pair else str(fields.get("cameraname") or path.stem)
+        matrix = _find(fields, f"({MATRIX}){number}")
+        terms = _find(fields, f"({TERMS}){number}")
         if matrix is None or terms is None:
             raise KeyError("camera_matrix" if matrix is None else "distortion_coefficients")
         if np.size(terms) == 4 and not {"distortionmodel", "fisheyemodel"} & fields.keys():
@@ -75,7 +91,8 @@ def _cameras(path: Path, fields: dict[str, Any]) -> Named:
 
 def _pose(fields: dict[str, Any], needed: bool) -> tuple[Any, Any]:
     """A lone camera may stand at the origin. A ROS pair's pose is in its rectification and projection."""
-    turn, shift = _find(fields, TURN), _find(fields, SHIFT)
+    turn = _find(fields, TURN)
+    shift = _find(fields, SHIFT)
     if turn is not None and shift is not None:
         return turn, shift
     if needed or turn is not None or shift is not None:
@@ -103,11 +120,14 @@ def _lens(origin: str, matrix: Any, terms: Any, size: Any, fisheye: bool) -> lis
         raise ValueError("its lens has thin-prism or tilt terms, which are not supported")
     if not fisheye and not k[5:].any():
         return [fx, fy, cx, cy, *k[:5]]
-    radius = np.linspace(0, 4, 4000)
+    radius = np.linspace(0, FIT_RADIUS, FIT_SAMPLES)
     if fisheye:
-        bent = (angle := np.arctan(radius)) * np.polyval([*k[3::-1], 1], angle**2)
-    else:
-        bent = radius * np.polyval([*k[[4, 1, 0]], 1], radius**2) / np.polyval([*k[7:4:-1], 1], radius**2)
+        angle = np.arctan(radius)
+        bent = angle * np.polyval([k[3], k[2], k[1], k[0], 1], angle**2)
+    else:  # The terms are k1, k2, p1, p2, k3 above the fraction, and k4, k5, k6 below it.
+        above = np.polyval([k[4], k[1], k[0], 1], radius**2)
+        below = np.polyval([k[7], k[6], k[5], 1], radius**2)
+        bent = radius * above / below
     corner = np.hypot(max(cx, float(size[0]) - cx) / fx, max(cy, float(size[1]) - cy) / fy)
     seen = np.logical_and.accumulate(bent <= corner)
     powers = radius[seen, None] ** [3, 5, 7]
@@ -116,4 +136,5 @@ def _lens(origin: str, matrix: Any, terms: Any, size: Any, fisheye: bool) -> lis
     if not miss_px <= LENS_FIT_PX:
         raise ValueError(f"its lens is too wide for OpenCV's ordinary five terms, which miss it by {miss_px:.1f} px")
     warn(f"{origin}: its lens is taken as the nearest five-term one, which is within {miss_px:.2f} px")
-    return [fx, fy, cx, cy, k1, k2, *((0, 0) if fisheye else k[2:4]), k3]
+    p1, p2 = (0, 0) if fisheye else k[2:4]
+    return [fx, fy, cx, cy, k1, k2, p1, p2, k3]

@@ -10,16 +10,18 @@ from stream.messages import Array
 
 @kernel
 def _undistort_all(cameras: Array, seen: Array) -> None:
-    for n in range(len(seen)):
-        for c in range(len(cameras)):
-            seen[n, c, 0], seen[n, c, 1] = undistort(cameras[c], seen[n, c, 0], seen[n, c, 1])
+    for point in seen:
+        for camera in range(len(cameras)):
+            point[camera, 0], point[camera, 1] = undistort(cameras[camera], point[camera, 0], point[camera, 1])
 
 
 @kernel
 def triangulate_all(cameras: Array, seen: Array, gate_px: float) -> tuple[Array, Array]:
-    xyz, residual = np.zeros((len(seen), 3)), np.empty(len(seen))
-    for n in range(len(seen)):
-        residual[n] = triangulate_robustly(cameras, seen[n], gate_px, xyz[n])[0]
+    """`seen` is (points, cameras, 3), as `undistorted` gives it. Views that are left out become NaN in it."""
+    xyz = np.zeros((len(seen), 3))
+    residual = np.empty(len(seen))
+    for point in range(len(seen)):
+        residual[point], _ = triangulate_robustly(cameras, seen[point], gate_px, xyz[point])
     return xyz, residual
 
 
@@ -43,7 +45,8 @@ def triangulated_as_dltdv(cameras: list[Camera], xy: Array) -> tuple[Array, Arra
     matrices = np.array([camera.projection / (camera.projection[2, 3] or 1) for camera in cameras])
     rows = np.nan_to_num(matrices[:, :2] - pixels[..., None] * matrices[:, 2:]).reshape(len(pixels), -1, 4)
     views = np.isfinite(pixels[..., 0]).sum(axis=1)
-    xyz = np.where(views[:, None] >= 2, -(np.linalg.pinv(rows[..., :3]) @ rows[..., 3:])[..., 0], np.nan)
+    solutions = -(np.linalg.pinv(rows[..., :3]) @ rows[..., 3:])[..., 0]
+    xyz = np.where(views[:, None] >= 2, solutions, np.nan)
     image = np.einsum("cij,nj->nci", matrices[..., :3], xyz) + matrices[..., 3]
     squares = np.nansum((image[..., :2] / image[..., 2:] - pixels) ** 2, axis=(1, 2))
     residual = np.sqrt(squares / np.where(views >= 2, 2 * views - 3, np.nan))

@@ -18,7 +18,7 @@ def eliminate(matrix: Array, vector: Array, first: int, last: int) -> None:
         for row in range(pivot + 1, size):
             factor = matrix[pivot, row] / matrix[pivot, pivot]
             vector[row] -= factor * vector[pivot]
-            for column in range(row, size):
+            for column in range(row, size):  # An unsigned index spares numba's test for a negative one.
                 matrix[row, np.uint64(column)] -= factor * matrix[pivot, np.uint64(column)]
 
 
@@ -34,6 +34,7 @@ def substitute(matrix: Array, vector: Array) -> None:
 
 @leaf
 def solve(matrix: Array, vector: Array) -> None:
+    """Turns `vector` into the solution of a positive definite system. `matrix` is overwritten."""
     eliminate(matrix, vector, 0, len(vector))
     substitute(matrix, vector)
 

@@ -12,7 +12,7 @@ TAIL = 4.0  # degrees of freedom of the Student's t by which a match is costed
 @leaf
 def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
     """x = F x and P = F P F' + Q, with Q from white acceleration of spectral `density`."""
-    n = len(state) // 2
+    n = len(state) // 2  # dimensions
     for i in range(n):
         state[i] += dt * state[n + i]
         for j in range(2 * n):
@@ -29,18 +29,24 @@ def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
 
 @leaf
 def update(state: Array, covariance: Array, row: Array, value: float, variance: float, gain: Array) -> None:
-    """Takes in one measurement, `value` = `row` . position. One at a time needs no inverse. `gain` is scratch."""
-    total = variance
+    """Takes in one measurement, `value` = `row` . position. One at a time needs no inverse.
+
+    With h for `row`, `gain` is scratch for P h. Then s = h' P h + variance, x += P h (value - h . x) / s,
+    and P -= P h h' P / s.
+    """
     for i in range(len(state)):
         gain[i] = 0.0
         for j in range(len(row)):
             gain[i] += covariance[i, j] * row[j]
+    innovation = value
+    innovation_variance = variance
     for j in range(len(row)):
-        total, value = total + row[j] * gain[j], value - row[j] * state[j]
+        innovation -= row[j] * state[j]
+        innovation_variance += row[j] * gain[j]
     for i in range(len(state)):
-        state[i] += gain[i] * value / total
+        state[i] += gain[i] * innovation / innovation_variance
         for j in range(len(state)):
-            covariance[i, j] -= gain[i] * gain[j] / total
+            covariance[i, j] -= gain[i] * gain[j] / innovation_variance
 
 
 @leaf

@@ -9,25 +9,52 @@ MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
 IDS_A_START = 10**9  # A restarted tracker counts on from the next multiple, so that no id is used twice.
 DIRECTIONS = 16  # of an outline
 _ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
-COSINES, SINES = np.cos(_ANGLES).astype(np.float32), np.sin(_ANGLES).astype(np.float32)
+COSINES = np.cos(_ANGLES).astype(np.float32)
+SINES = np.sin(_ANGLES).astype(np.float32)
 
-# `slot` is a track's place in its tracker's table. Later stages keep their own state in the same place,
-# and start afresh when `serial` changes. `signal` is the wings' offset from the body, in body sizes.
-_SEEN = [("slot", "i8"), ("serial", "i8"), ("frame", "i8"), ("signal", "f4", 3), ("weight", "f4")]
-_SETTLED = [("slot", "i8"), ("track", "i8"), ("wingbeat_hz", "f4"), ("wingbeat_confidence", "f4")]
+# What a track showed in a frame, as soon as it is known.
+_SEEN = [
+    ("slot", "i8"),  # the track's place in its tracker's table; later stages keep their own state in the same place
+    ("serial", "i8"),  # the track's id; when that of a slot changes, later stages start afresh
+    ("frame", "i8"),
+    ("signal", "f4", 3),  # the wings' offset from the body, in body sizes
+    ("weight", "f4"),  # how far the signal can be trusted, from 0 to 1
+]
 SEEN_2D = np.dtype(_SEEN)
-SETTLED_2D = np.dtype([*_SETTLED, ("wing_signal", "f4", 2), ("xy", "f8", 2), ("area", "f8")])
-SEEN_3D = np.dtype([*_SEEN, ("xyz", "f8", 3), ("velocity", "f8", 3), ("wingbeat_hz", "f8")])
+SEEN_3D = np.dtype(
+    [
+        *_SEEN,
+        ("xyz", "f8", 3),  # m
+        ("velocity", "f8", 3),  # m/s
+        ("wingbeat_hz", "f8"),
+    ]
+)
+
+# A track's final row, LAG frames later. The wingbeat stage fills in its own fields.
+_SETTLED = [
+    ("slot", "i8"),
+    ("track", "i8"),
+    ("wingbeat_hz", "f4"),
+    ("wingbeat_confidence", "f4"),
+]
+SETTLED_2D = np.dtype(
+    [
+        *_SETTLED,
+        ("wing_signal", "f4", 2),
+        ("xy", "f8", 2),  # px
+        ("area", "f8"),  # px^2
+    ]
+)
 SETTLED_3D = np.dtype(
     [
         *_SETTLED,
-        ("xyz", "f8", 3),
-        ("velocity", "f8", 3),
-        ("acceleration", "f8", 3),
-        ("views", "i4"),
+        ("xyz", "f8", 3),  # m
+        ("velocity", "f8", 3),  # m/s
+        ("acceleration", "f8", 3),  # m/s^2
+        ("views", "i4"),  # that saw it
         ("residual_px", "f4"),
         ("wing_signal", "f4", 3),
-        ("padding", "f4"),
+        ("padding", "f4"),  # keeps the size a multiple of 8 bytes
     ]
 )
 

@@ -8,10 +8,13 @@ from stream.messages import Array
 
 @kernel
 def live_slots(tracks: Array, used: int) -> Array:
-    slots, count = np.empty(used, np.int64), 0
+    """Of the tracks that are still followed, among the first `used` slots."""
+    slots = np.empty(used, np.int64)
+    count = 0
     for slot in range(used):
         if tracks[slot].serial and not tracks[slot].ended:
-            slots[count], count = slot, count + 1
+            slots[count] = slot
+            count += 1
     return slots[:count]
 
 
