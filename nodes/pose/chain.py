@@ -8,213 +8,281 @@ not scored.
 
 import numpy as np
 
-from nodes.pose.silhouette import BLUR, BUILD, OUTLIER_SIGMAS, SIZE, Template, body_reach, wing_corners, wing_shape
+from nodes.pose import image_term
+from nodes.pose.image_term import ImageTerm
+from nodes.pose.silhouette import BUILD, wing_corners, wing_shape
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.numerics.lanes import LANES, Lanes, larger, largest, load, splat, store, total, where_above
 from nodes.shared.tracking.rows import DIRECTIONS, LAG
 from stream.config.rig import MAX_CAMERAS
 from stream.messages import Array
 
+# A grid of states is float32, with a row of ROLLS for each phase. It comes with a set of phases, a bit for each,
+# that says which rows hold values. The other rows count as zero, and are neither cleared nor read.
 PHASES, ROLLS = 24, 24
+ALL_PHASES = (1 << PHASES) - 1
+SPREAD_ROWS = PHASES + 2  # of a grid that `spread` writes to: the last two are scratch
 ROLL_STEP = np.radians(6.0)
 ROLL_GRID = ((np.arange(ROLLS) - (ROLLS - 1) / 2) * ROLL_STEP).astype(np.float32)
 ROLL_COSINES, ROLL_SINES = np.cos(ROLL_GRID), np.sin(ROLL_GRID)
-HISTORY = LAG + 1
-TAPS = 7  # of the step in phase
-ANIMAL = np.dtype(
-    [
-        ("serial", "i8"),
-        ("last", "i8"),
-        ("bank", "f8"),
-        ("misfit", "f8"),
-        ("fits", "i8"),
-        ("seen", "i8"),
-        ("frames", "i8", HISTORY),
-        ("shift", "i8", HISTORY),
-        ("taps", "f4", (HISTORY, TAPS)),
-        ("scored", "i8", HISTORY),  # a bit for each phase
-        ("belief", "f4", (HISTORY, PHASES, ROLLS)),
-        ("likelihood", "f4", (HISTORY, PHASES, ROLLS)),
-        ("outline", "f4", (HISTORY, MAX_CAMERAS, DIRECTIONS)),
-        ("clarity", "f4", (HISTORY, MAX_CAMERAS)),
-        ("build", "f8", BUILD),
-        ("information", "f8", (BUILD, BUILD)),
-        ("pull", "f8", BUILD),
-    ]
-)
-INDEPENDENT = 9.0  # reaches' worth of evidence in a frame: neighbouring directions and views repeat each other
+FORWARDS, BACKWARDS = 1, -1  # in time
+
+TAPS = 7  # of the Gaussian step in phase
+MIN_STEP_SIGMA = 0.4  # rows: a narrower Gaussian would round each step to a whole row
+MAX_TAP_SIGMAS = 3.8  # A tap further out weighs under a thousandth of the peak, and is left out.
 PRUNE = 3e-3  # of the likeliest state, below which one is not scored
+UNSCORED = -1.0  # in place of the energy of such a state; a true energy is never negative
 RETRY_EVERY, RETRY_CHANCE = 16, 1e-2  # frames between fresh chances for every roll, which let a wrong lock go
 BANK_SIGMA, BANK_MEMORY_S = np.radians(18.0), 0.12  # roll about the bank of a coordinated turn, and for how long
 ROLL_DIFFUSION = np.radians(28.0) ** 2  # rad^2/s
+MAX_LEAK = 1 / 3  # With more, a roll would keep less than it gives to each neighbour.
+MIN_EXPONENT = -40.0  # keeps products of likelihoods within the range of float32
+MIN_MESSAGE = 1e-10  # added to the backward message, so that it never rules out every state
+MODE_PHASES, MODE_ROLLS = 2, 3  # states on each side of the mode that are averaged
+
+HISTORY = LAG + 1  # frames in an animal's rings. A frame's `entry` in them is frame % HISTORY.
+ANIMAL = np.dtype(
+    [
+        ("serial", "i8"),  # of the track that holds this slot
+        ("last", "i8"),  # the newest frame
+        ("bank", "f8"),  # radians: the smoothed roll of a coordinated turn along the path
+        ("misfit", "f8"),  # the running mean of the refinement's loss, from 0 to 1
+        ("fits", "i8"),  # frames that were refined
+        ("seen", "i8"),  # frames in a row, since the last gap
+        ("frames", "i8", HISTORY),  # that each entry holds, or -1
+        ("shift", "i8", HISTORY),  # rows by which the first tap advances the phase, from the frame before
+        ("taps", "f4", (HISTORY, TAPS)),  # the chance of that step, and of each longer one
+        ("scored", "i8", HISTORY),  # the set of phases of `belief` and `likelihood`
+        ("belief", "f4", (HISTORY, PHASES, ROLLS)),  # given the frames up to this one
+        ("likelihood", "f4", (HISTORY, PHASES, ROLLS)),  # of this frame alone, relative to the best state's
+        ("outline", "f4", (HISTORY, MAX_CAMERAS, DIRECTIONS)),  # pixels: the measured reaches
+        ("clarity", "f4", (HISTORY, MAX_CAMERAS)),  # of each view, from 0 to 1
+        ("build", "f8", BUILD),
+        ("information", "f8", (BUILD, BUILD)),  # the evidence on the build, as a Gaussian in information form
+        ("information_vector", "f8", BUILD),
+    ]
+)
 
 
 @leaf
-def set_step(animal: Record, k: int, turns: float, sigma: float) -> None:
-    """The time term: the phase advances by `turns`, give or take `sigma`."""
-    bins, sigma = turns * PHASES, max(sigma * PHASES, 0.4)
-    animal.shift[k], mass = int(np.rint(bins)) - TAPS // 2, 0.0
-    for tap in range(TAPS):
-        away = (animal.shift[k] + tap - bins) / sigma
-        animal.taps[k, tap] = np.exp(-0.5 * away * away) if abs(away) < 3.8 else 0.0
-        mass += animal.taps[k, tap]
-    for tap in range(TAPS):
-        animal.taps[k, tap] /= mass
+def _holds(phases: int, phase: int) -> bool:
+    return (phases >> phase) & 1 == 1
 
 
 @leaf
-def spread(source: Array, sources: int, target: Array, shift: int, taps: Array, direction: int, leak: float) -> int:
-    """Carries the phases `sources` (a bit each) one frame forwards (`direction` 1) or backwards (-1).
+def _row_top(grid: Array, phase: int) -> float:
+    top = splat(0)
+    for roll in range(0, ROLLS, LANES):
+        top = larger(load(grid, phase * ROLLS + roll), top)
+    return largest(top)
 
-    Returns the phases that were reached; the other rows of `target` are left as they were. Its last two rows
-    are scratch.
+
+@leaf
+def roll_leak(fps: float) -> float:
+    """The share of a state's chance that diffuses to each neighbouring roll in a frame."""
+    return min(ROLL_DIFFUSION / fps / ROLL_STEP**2 / 2, MAX_LEAK)
+
+
+@leaf
+def set_step(animal: Record, entry: int, turns: float, sigma_turns: float) -> None:
+    """The time term: the phase advances by `turns`, give or take `sigma_turns`."""
+    rows = turns * PHASES
+    sigma_rows = max(sigma_turns * PHASES, MIN_STEP_SIGMA)
+    animal.shift[entry] = int(np.rint(rows)) - TAPS // 2
+    mass = 0.0
+    for tap in range(TAPS):
+        sigmas = (animal.shift[entry] + tap - rows) / sigma_rows
+        if abs(sigmas) < MAX_TAP_SIGMAS:
+            animal.taps[entry, tap] = np.exp(-0.5 * sigmas * sigmas)
+        else:
+            animal.taps[entry, tap] = 0.0
+        mass += animal.taps[entry, tap]
+    for tap in range(TAPS):
+        animal.taps[entry, tap] /= mass
+
+
+@leaf
+def spread(source: Array, phases: int, target: Array, step: tuple[int, Array], direction: int, leak: float) -> int:
+    """Carries a grid one frame FORWARDS or BACKWARDS, into `target`. Returns the phases that were reached.
+
+    It is a convolution: along the phase with `step`, a shift and its taps, and along the roll with
+    (leak, 1 - 2 leak, leak). Each row is first copied between zeros, so that its ends need no branch.
     """
-    reached, padded = 0, PHASES * ROLLS + LANES
+    shift, taps = step
+    padded = PHASES * ROLLS + LANES  # where that copy starts, in the scratch rows
     store(target, padded - LANES, 0)
     store(target, padded + ROLLS, 0)
+    reached = 0
     for phase in range(PHASES):
-        if not sources >> phase & 1:
+        if not _holds(phases, phase):
             continue
-        for r in range(0, ROLLS, LANES):
-            store(target, padded + r, load(source, phase * ROLLS + r))
+        for roll in range(0, ROLLS, LANES):
+            store(target, padded + roll, load(source, phase * ROLLS + roll))
         for tap in range(TAPS):
             if taps[tap] > 0:
-                to = (phase + direction * (shift + tap)) % PHASES
-                for r in range(0, ROLLS, LANES):
-                    beside = load(target, padded + r - 1) + load(target, padded + r + 1)
-                    blurred = load(target, padded + r) * (1 - 2 * leak) + beside * leak
-                    before = load(target, to * ROLLS + r) if reached >> to & 1 else splat(0)
-                    store(target, to * ROLLS + r, before + blurred * taps[tap])
-                reached |= 1 << to
+                next_phase = (phase + direction * (shift + tap)) % PHASES
+                for roll in range(0, ROLLS, LANES):
+                    beside = load(target, padded + roll - 1) + load(target, padded + roll + 1)
+                    blurred = load(target, padded + roll) * (1 - 2 * leak) + beside * leak
+                    state = next_phase * ROLLS + roll
+                    before = load(target, state) if _holds(reached, next_phase) else splat(0)
+                    store(target, state, before + blurred * taps[tap])
+                reached |= 1 << next_phase
     return reached
 
 
 @leaf
-def score(corners: Array, lines: Array, count: int, roll: int) -> float:
-    """The image term of one state: the sum over sightlines of the Geman-McClure loss of the reach's error.
+def advance(animal: Record, entry: int, prior: Array, phases: int, image: ImageTerm, fps: float) -> None:
+    """The forward step: belief = prior * exp(-energy), normalized.
 
-    Row 6 of `lines` is the body's reach, and row 7 the measured reach less the blur, both for unit size.
+    A state's energy is its image term, and a pull towards the turn's bank. Only likely states are scored.
     """
-    row, energy, cosine, sine = lines.shape[1], splat(0), ROLL_COSINES[roll], ROLL_SINES[roll]
-    for n in range(0, count, LANES):
-        forward, level_left, level_up = load(lines, n), load(lines, row + n), load(lines, 2 * row + n)
-        left, up = level_left * cosine + level_up * sine, level_up * cosine - level_left * sine
-        left, reach = larger(left, 0 - left), load(lines, 6 * row + n)
-        for i in range(len(corners)):
-            reach = larger(forward * corners[i, 0] + left * corners[i, 1] + up * corners[i, 2], reach)
-        error = reach - load(lines, 7 * row + n)
-        error2 = error * error * load(lines, 4 * row + n)
-        energy = energy + load(lines, 5 * row + n) * error2 / (error2 + OUTLIER_SIGMAS**2)
-    return OUTLIER_SIGMAS**2 * total(energy)
+    top = 0.0
+    for phase in range(PHASES):
+        if _holds(phases, phase):
+            top = max(top, _row_top(prior, phase))
+    least_prior = PRUNE * top
+    retry = 0.0
+    if (animal.seen + animal.serial) % RETRY_EVERY == 0:  # The serial spreads this work over the frames.
+        retry = RETRY_CHANCE
+    image_weight = image_term.prepare(image.model, animal.build, image.lines)
+    bank_weight = _bank_weight(animal, fps)
+
+    energy = animal.likelihood[entry]
+    lowest = np.inf
+    scored = 0
+    for phase in range(PHASES):
+        row_top = _row_top(prior, phase) if _holds(phases, phase) else 0.0
+        if row_top < least_prior:
+            continue
+        scored |= 1 << phase
+        wing_shape(image.model, animal.build, phase / PHASES, image.shape)
+        wing_corners(image.model, animal.build, image.shape, image.corners)
+        for state in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+            store(prior, state, larger(load(prior, state), retry * row_top))
+            store(energy, state, UNSCORED)
+        for roll in range(ROLLS):
+            if prior[phase, roll] >= least_prior:
+                loss = image_term.score(image.corners, image.lines, ROLL_COSINES[roll], ROLL_SINES[roll])
+                energy[phase, roll] = image_weight * loss + bank_weight * (ROLL_GRID[roll] - animal.bank) ** 2
+                lowest = min(lowest, energy[phase, roll])
+    animal.scored[entry] = scored
+    animal.seen += 1
+    _update_belief(animal, entry, prior, lowest)
+
+
+@leaf
+def _bank_weight(animal: Record, fps: float) -> float:
+    """Energy per rad^2 of roll off the bank: a whole Gaussian at first, and then one in each BANK_MEMORY_S."""
+    frames = 1.0
+    if animal.seen > 0:
+        frames = max(BANK_MEMORY_S * fps, 1.0)
+    return 0.5 / BANK_SIGMA**2 / frames
+
+
+@leaf
+def _update_belief(animal: Record, entry: int, prior: Array, lowest_energy: float) -> None:
+    """Turns the energies that the entry's `likelihood` holds into likelihoods, and applies Bayes' rule."""
+    likelihood = animal.likelihood[entry]
+    belief = animal.belief[entry]
+    scored = animal.scored[entry]
+    mass = 0.0
+    for phase in range(PHASES):
+        if _holds(scored, phase):
+            for state in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+                energy = load(likelihood, state)
+                relative = where_above(energy, UNSCORED / 2, _exp(lowest_energy - energy), 0)
+                store(likelihood, state, relative)
+                mass += total(relative * load(prior, state))
+    for phase in range(PHASES):
+        if _holds(scored, phase):
+            for state in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+                store(belief, state, load(likelihood, state) * load(prior, state) * (1 / mass))
 
 
 @leaf
 def _exp(x: Lanes) -> Lanes:
     """(1 - x/32)^-32: exp(x) for x <= 0 within a few per cent where it matters, with a slightly heavier tail."""
-    y = 1 / (1 - larger(x, -40.0) * (1 / 32))
-    for _ in range(5):
-        y = y * y
-    return y
+    power = 1 / (1 - larger(x, MIN_EXPONENT) * (1 / 32))
+    for _ in range(5):  # Five squarings give the 32nd power.
+        power = power * power
+    return power
 
 
 @leaf
-def _row_top(states: Array, phase: int) -> float:
-    top = splat(0)
-    for i in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
-        top = larger(load(states, i), top)
-    return largest(top)
+def best_state(animal: Record, frame: int, leak: float, message: Array, product: Array) -> tuple[float, float]:
+    """Phase in turns and roll in radians at `frame`, given the frames since: the backward pass.
 
-
-@leaf
-def _prepare(model: Template, build: Array, lines: Array, count: int) -> float:
-    """Fills the last two rows of `lines` for `score`, and returns the weight of its energy."""
-    size, weight = 1 + build[SIZE], 0.0
-    for n in range(-(-count // LANES) * LANES):
-        lines[6, n] = body_reach(model, build, lines[0, n], lines[1, n], lines[2, n])
-        lines[7, n], weight = (lines[3, n] - build[BLUR]) / size, weight + lines[5, n]
-    return 0.5 * INDEPENDENT * size * size / max(weight, 2.0 * DIRECTIONS)
-
-
-@leaf
-def advance(
-    animal: Record,
-    k: int,
-    prior: Array,
-    phases: int,
-    model: Template,
-    lines: Array,
-    count: int,
-    fps: float,
-    corners: Array,
-    shape: Array,
-) -> None:
-    """Multiplies the `phases` of `prior` by this frame's image term and the pull towards the turn's bank."""
-    belief, likelihood, temper = animal.belief[k], animal.likelihood[k], _prepare(model, animal.build, lines, count)
-    pull = 0.5 / BANK_SIGMA**2 / max(BANK_MEMORY_S * fps if animal.seen else 1.0, 1.0)
-    retry = RETRY_CHANCE * ((animal.seen + animal.serial) % RETRY_EVERY == 0)
-    top, lowest, scored, mass = 0.0, np.inf, 0, 0.0
-    for phase in range(PHASES):
-        top = max(top, _row_top(prior, phase) if phases >> phase & 1 else 0.0)
-    for phase in range(PHASES):
-        best = _row_top(prior, phase) if phases >> phase & 1 else 0.0
-        if best < PRUNE * top:
-            continue
-        scored |= 1 << phase
-        wing_shape(model, animal.build, phase / PHASES, shape)
-        wing_corners(model, animal.build, shape, corners)
-        for i in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
-            store(prior, i, larger(load(prior, i), retry * best))
-            store(likelihood, i, -1)
-        for r in range(ROLLS):
-            if prior[phase, r] >= PRUNE * top:
-                likelihood[phase, r] = (
-                    temper * score(corners, lines, count, r) + pull * (ROLL_GRID[r] - animal.bank) ** 2
-                )
-                lowest = min(lowest, likelihood[phase, r])
-    for phase in range(PHASES):
-        for i in range(phase * ROLLS, (phase + (scored >> phase & 1)) * ROLLS, LANES):
-            value = where_above(load(likelihood, i), -0.5, _exp(lowest - load(likelihood, i)), 0)
-            store(likelihood, i, value)
-            mass += total(value * load(prior, i))
-    for phase in range(PHASES):
-        for i in range(phase * ROLLS, (phase + (scored >> phase & 1)) * ROLLS, LANES):
-            store(belief, i, load(likelihood, i) * load(prior, i) * (1 / mass))
-    animal.scored[k], animal.seen = scored, animal.seen + 1
-
-
-@leaf
-def best_state(animal: Record, frame: int, leak: float, ahead: Array, weighed: Array) -> tuple[float, float]:
-    """Phase and roll at `frame`, given the frames since: the posterior's mean around its mode, so between states."""
-    newest, reached = frame, 0
+    `message` and `product` are scratch grids. The message is what the later frames say of each state.
+    """
+    newest = frame
     while newest < animal.last and animal.frames[(newest + 1) % HISTORY] == newest + 1:
         newest += 1
-    for later in range(newest, frame - 1, -1):
-        j, mass = later % HISTORY, splat(0)
-        own = animal.likelihood[j] if later > frame else animal.belief[j]
-        for phase in range(PHASES):
-            for i in range(phase * ROLLS, (phase + (animal.scored[j] >> phase & 1)) * ROLLS, LANES):
-                value = load(own, i) * ((load(ahead, i) if reached >> phase & 1 else splat(0)) + 1e-10)
-                store(weighed, i, value)
-                mass = mass + value
-        if later > frame:
-            for phase in range(PHASES):
-                for i in range(phase * ROLLS, (phase + (animal.scored[j] >> phase & 1)) * ROLLS, LANES):
-                    store(weighed, i, load(weighed, i) * (1 / total(mass)))
-            reached = spread(weighed, animal.scored[j], ahead, animal.shift[j], animal.taps[j], -1, leak)
-    return _around_mode(weighed, animal.scored[frame % HISTORY])
+    reached = 0
+    for later in range(newest, frame, -1):
+        entry = later % HISTORY
+        scored = animal.scored[entry]
+        mass = _multiply(animal.likelihood[entry], scored, message, reached, product)
+        _scale(product, scored, 1 / mass)
+        step = (animal.shift[entry], animal.taps[entry])
+        reached = spread(product, scored, message, step, BACKWARDS, leak)
+    entry = frame % HISTORY
+    _multiply(animal.belief[entry], animal.scored[entry], message, reached, product)
+    return _mean_around_mode(product, animal.scored[entry])
 
 
 @leaf
-def _around_mode(posterior: Array, phases: int) -> tuple[float, float]:
-    top, mode, mode_roll = 0.0, 0, ROLLS // 2
+def _multiply(grid: Array, phases: int, message: Array, message_phases: int, product: Array) -> float:
+    """Fills the `phases` of `product` with grid * message, and returns their sum."""
+    mass = splat(0)
     for phase in range(PHASES):
-        for r in range(ROLLS if phases >> phase & 1 and _row_top(posterior, phase) > top else 0):
-            if posterior[phase, r] > top:
-                top, mode, mode_roll = posterior[phase, r], phase, r
-    mass = mean_phase = mean_roll = 0.0
-    for step in range(-2, 3):
-        phase = (mode + step) % PHASES
-        for r in range(max(mode_roll - 3, 0), min(mode_roll + 4, ROLLS) if phases >> phase & 1 else 0):
-            value = posterior[phase, r]
-            mass, mean_phase, mean_roll = mass + value, mean_phase + value * step, mean_roll + value * ROLL_GRID[r]
-    return (mode + mean_phase / mass) / PHASES % 1.0, mean_roll / mass
+        if _holds(phases, phase):
+            for state in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+                support = load(message, state) if _holds(message_phases, phase) else splat(0)
+                value = load(grid, state) * (support + MIN_MESSAGE)
+                store(product, state, value)
+                mass = mass + value
+    return total(mass)
+
+
+@leaf
+def _scale(grid: Array, phases: int, factor: float) -> None:
+    for phase in range(PHASES):
+        if _holds(phases, phase):
+            for state in range(phase * ROLLS, (phase + 1) * ROLLS, LANES):
+                store(grid, state, load(grid, state) * factor)
+
+
+@leaf
+def _mode(posterior: Array, phases: int) -> tuple[int, int]:
+    """The row and column of the likeliest state. A row is searched only if it holds a better one."""
+    top = 0.0
+    mode_phase = 0
+    mode_roll = ROLLS // 2
+    for phase in range(PHASES):
+        if _holds(phases, phase) and _row_top(posterior, phase) > top:
+            for roll in range(ROLLS):
+                if posterior[phase, roll] > top:
+                    top = posterior[phase, roll]
+                    mode_phase = phase
+                    mode_roll = roll
+    return mode_phase, mode_roll
+
+
+@leaf
+def _mean_around_mode(posterior: Array, phases: int) -> tuple[float, float]:
+    """Phase and roll. A mean lies between the states, and one taken near the mode is not drawn to a second peak."""
+    mode_phase, mode_roll = _mode(posterior, phases)
+    mass = 0.0
+    offset_sum = 0.0
+    roll_sum = 0.0
+    for offset in range(-MODE_PHASES, MODE_PHASES + 1):
+        phase = (mode_phase + offset) % PHASES
+        if _holds(phases, phase):
+            for roll in range(max(mode_roll - MODE_ROLLS, 0), min(mode_roll + MODE_ROLLS + 1, ROLLS)):
+                chance = posterior[phase, roll]
+                mass += chance
+                offset_sum += chance * offset
+                roll_sum += chance * ROLL_GRID[roll]
+    turns = (mode_phase + offset_sum / mass) / PHASES
+    return turns % 1.0, roll_sum / mass

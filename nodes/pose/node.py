@@ -14,6 +14,8 @@ from stream.messages import Array, Beats, Message, Poses, Shed
 from stream.node import Context, Node
 
 COPIED = ("track", "xyz", "velocity", "views", "residual_px", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
+RANGE_SIGMAS = 3  # standard deviations that a species' range of wingbeats is taken to span
+SLOWEST_SHARE = 0.05  # of the species' typical speed, below which a path gives no heading
 
 
 class Pose(Node):
@@ -23,24 +25,15 @@ class Pose(Node):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         run = Run.of(context.run)
-        species, rates = run.species, run.species.wingbeat_hz
-        self._enabled, self._shed = run.settings.pose.enabled and not context.settings.get("no_outlines"), False
-        self._landmark_names = list(species.landmark_points)
-        self._flat_landmarks = np.array(list(species.landmark_points.values()), float)
-        cadence = estimator.Cadence(
-            run.fps, rates.typical, (rates.high - rates.low) / 3, 0.05 * species.speed_m_s.typical
-        )
-        self._state = (
-            np.zeros(MAX_ANIMALS, chain.ANIMAL),
-            np.zeros(silhouette.BUILD),
-            silhouette.template(species),
-            camera_table(run.calibration),
-            cadence,
-        )
+        self._enabled = run.settings.pose.enabled and not context.settings.get("no_outlines")
+        self._shed = False
+        self._landmark_names = list(run.species.landmark_points)
+        self._estimator = _empty_estimator(run)
         if self._enabled:
             with warming("pose"):
                 outline = np.zeros((0, len(run.names), DIRECTIONS), np.float32)
-                estimator.observe(*self._state, np.zeros(0, SEEN_3D), outline, np.zeros(outline.shape[:2], np.float32))
+                clarity = np.zeros((0, len(run.names)), np.float32)
+                estimator.observe(self._estimator, np.zeros(0, SEEN_3D), outline, clarity)
                 self._conclude(np.zeros(0, SETTLED_3D), 0)
 
     def process(self, beats: Beats | Shed) -> Iterator[Message]:
@@ -48,28 +41,52 @@ class Pose(Node):
             self._shed = "pose" in beats.work
             return
         if self._enabled and not self._shed:
-            estimator.observe(*self._state, beats.seen, beats.outline, beats.clarity)
+            estimator.observe(self._estimator, beats.seen, beats.outline, beats.clarity)
         if beats.frame >= 0:
-            values, landmarks = self._conclude(beats.settled, beats.frame)
+            estimates = self._conclude(beats.settled, beats.frame)
             copied: dict[str, Any] = {name: beats.settled[name].copy() for name in COPIED}
             yield Poses(
                 frame=beats.frame,
                 time_s=beats.time_s,
                 host_ns=beats.host_ns,
                 published_frame=beats.published_frame,
-                quaternion=values[:, :4],
-                elbow_deg=values[:, 4],
-                wrist_deg=values[:, 5],
-                span_m=values[:, 6],
+                quaternion=estimates.quaternion,
+                elbow_deg=estimates.elbow_deg,
+                wrist_deg=estimates.wrist_deg,
+                span_m=estimates.span_m,
                 landmark_names=self._landmark_names,
-                landmarks=landmarks,
+                landmarks=estimates.landmarks,
                 cameras=beats.cameras,
                 **copied,
             )
 
-    def _conclude(self, rows: Array, frame: int) -> tuple[Array, Array]:
-        values = np.full((len(rows), 7), np.nan, np.float32)
-        landmarks = np.full((len(rows), len(self._landmark_names), 3), np.nan, np.float32)
+    def _conclude(self, rows: Array, frame: int) -> estimator.Estimates:
+        count = len(rows)
+        estimates = estimator.Estimates(
+            quaternion=np.full((count, 4), np.nan, np.float32),
+            elbow_deg=np.full(count, np.nan, np.float32),
+            wrist_deg=np.full(count, np.nan, np.float32),
+            span_m=np.full(count, np.nan, np.float32),
+            landmarks=np.full((count, len(self._landmark_names), 3), np.nan, np.float32),
+        )
         if self._enabled and not self._shed:
-            estimator.conclude(*self._state, rows, frame, self._flat_landmarks, values, landmarks)
-        return values, landmarks
+            estimator.conclude(self._estimator, rows, frame, estimates)
+        return estimates
+
+
+def _empty_estimator(run: Run) -> estimator.Estimator:
+    species = run.species
+    rates = species.wingbeat_hz
+    return estimator.Estimator(
+        animals=np.zeros(MAX_ANIMALS, chain.ANIMAL),
+        colony=np.zeros(silhouette.BUILD),
+        model=silhouette.template(species),
+        flat_landmarks=np.array(list(species.landmark_points.values()), float),
+        cameras=camera_table(run.calibration),
+        cadence=estimator.Cadence(
+            fps=run.fps,
+            typical_hz=rates.typical,
+            spread_hz=(rates.high - rates.low) / RANGE_SIGMAS,
+            slowest_m_s=SLOWEST_SHARE * species.speed_m_s.typical,
+        ),
+    )

@@ -11,6 +11,8 @@ from nodes.wingbeat.windows import Windows
 from stream.messages import Array, Beats, Message, Paths2D, Paths3D, Shed, Tracks2D
 from stream.node import Context, Node
 
+COPIED_2D = ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
+
 
 class _Wingbeat(Node):
     def __init__(self, context: Context, channels: int, seen: np.dtype[np.void], settled: np.dtype[np.void]) -> None:
@@ -38,15 +40,12 @@ class Wingbeat2D(_Wingbeat):
     outputs: tuple[str, ...] = ("tracks2d",)
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context, 2, SEEN_2D, SETTLED_2D)
+        super().__init__(context, channels=2, seen=SEEN_2D, settled=SETTLED_2D)
 
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None and paths.frame >= 0:
-            columns = {
-                name: rows[name].copy()
-                for name in ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
-            }
+            columns = {name: rows[name].copy() for name in COPIED_2D}
             yield Tracks2D(
                 frame=paths.frame,
                 time_s=paths.time_s,
@@ -61,7 +60,7 @@ class Wingbeat3D(_Wingbeat):
     outputs = ("beats",)
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context, 3, SEEN_3D, SETTLED_3D)
+        super().__init__(context, channels=3, seen=SEEN_3D, settled=SETTLED_3D)
 
     def process(self, paths: Paths3D) -> Iterator[Message]:
         rows = self._take(paths)

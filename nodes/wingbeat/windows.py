@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 
 from nodes.shared.body.species import Species
+from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import kernel, leaf
 from nodes.shared.run.settings import WingbeatSettings
 from nodes.shared.tracking.rows import MAX_ANIMALS
@@ -12,55 +13,86 @@ from stream.messages import Array
 
 WINDOW_FRAMES = (48, 256)  # least and most
 GLIDING = 0.015  # body sizes: a wing signal that varies less is no beat
-STATE = np.dtype([("serial", "i8"), ("first", "i8"), ("last", "i8"), ("wingbeat_hz", "f8"), ("confidence", "f8")])
+ESTIMATES_A_WINDOW = 24  # one in each third of a beat, for a window of eight beats
+SLOTS = 2 * MAX_ANIMALS
+STATE = np.dtype(
+    [
+        ("serial", "i8"),  # of the track that holds this slot
+        ("first", "i8"),  # frame of that track
+        ("last", "i8"),
+        ("wingbeat_hz", "f8"),  # the latest estimate, or NaN
+        ("confidence", "f8"),
+    ]
+)
+# `rings` is (slots, channels + 1, length): a row for each channel of the wing signal, and last a row of weights.
+# A frame lies in the column frame % length.
 
 
 @leaf
 def _push(states: Array, rings: Array, seen: Array) -> tuple[int, int]:
-    """`rings` is (slots, channels + 1, frames), with the weights last. Returns the highest slot and frame."""
-    channels, length, slot, frame = rings.shape[1] - 1, rings.shape[2], 0, 0
+    """Adds each row's signal to its track's ring. Returns the highest slot and the newest frame."""
+    channels = weights = rings.shape[1] - 1
+    length = rings.shape[2]
+    highest_slot = 0
+    newest_frame = 0
     for row in seen:
         state = states[row.slot]
+        ring = rings[row.slot]
         if state.serial != row.serial:
-            state.serial, state.first, state.last = row.serial, row.frame, row.frame - length
-            state.wingbeat_hz = state.confidence = np.nan
+            state.serial = row.serial
+            state.first = row.frame
+            state.last = row.frame - length  # so that the whole ring is cleared, as a gap
+            state.wingbeat_hz = np.nan
+            state.confidence = np.nan
         for skipped in range(max(state.last + 1, row.frame - length), row.frame):
-            rings[row.slot, channels, skipped % length] = 0
+            ring[weights, skipped % length] = 0
+        column = row.frame % length
         for channel in range(channels):
-            rings[row.slot, channel, row.frame % length] = row.signal[channel]
-        rings[row.slot, channels, row.frame % length] = row.weight
-        state.last, slot, frame = max(state.last, row.frame), max(slot, row.slot), max(frame, row.frame)
-    return slot, frame
+            ring[channel, column] = row.signal[channel]
+        ring[weights, column] = row.weight
+        state.last = max(state.last, row.frame)
+        highest_slot = max(highest_slot, row.slot)
+        newest_frame = max(newest_frame, row.frame)
+    return highest_slot, newest_frame
+
+
+@leaf
+def _unroll(ring: Array, oldest: int, ordered: Array) -> None:
+    """Copies a ring in the order of time, from the column `oldest`."""
+    for row in range(len(ring)):
+        older = ring[row, oldest:]
+        newer = ring[row, :oldest]
+        put(ordered[row, : len(older)], older)
+        put(ordered[row, len(older) :], newer)
 
 
 @kernel
 def _gather(states: Array, rings: Array, slots: Array) -> tuple[Array, Array]:
-    """The prepared windows of some tracks, and their spans."""
-    channels, length = rings.shape[1] - 1, rings.shape[2]
-    windows, spans = np.empty((len(slots), channels, length), np.float32), np.empty(len(slots), np.int64)
+    """The prepared windows of some tracks, and their spans in frames. The span of one that glides is 0."""
+    channels = weights = rings.shape[1] - 1
+    length = rings.shape[2]
+    windows = np.empty((len(slots), channels, length), np.float32)
+    spans = np.empty(len(slots), np.int64)
     ordered = np.empty((channels + 1, length), np.float32)
-    for n, slot in enumerate(slots):
-        split = (states[slot].last + 1) % length
-        for channel in range(channels + 1):
-            older, newer, target = rings[slot, channel, split:], rings[slot, channel, :split], ordered[channel]
-            for i in range(len(older)):
-                target[i] = older[i]
-            for i in range(len(newer)):
-                target[np.uint64(len(older) + i)] = newer[i]
-        span, amplitude = spectrum.prepare(ordered[:channels], ordered[channels], windows[n])
-        spans[n] = span if amplitude > GLIDING else 0
+    for index, slot in enumerate(slots):
+        _unroll(rings[slot], (states[slot].last + 1) % length, ordered)
+        span, amplitude = spectrum.prepare(ordered[:channels], ordered[weights], windows[index])
+        spans[index] = span if amplitude > GLIDING else 0
     return windows, spans
 
 
 @leaf
 def _fill(states: Array, rings: Array, rows: Array, frame: int) -> None:
-    channels, k = rings.shape[1] - 1, frame % rings.shape[2]
+    channels = weights = rings.shape[1] - 1
+    column = frame % rings.shape[2]
     for row in rows:
         state = states[row.slot]
-        row.wingbeat_hz, row.wingbeat_confidence = state.wingbeat_hz, state.confidence
+        ring = rings[row.slot]
+        row.wingbeat_hz = state.wingbeat_hz
+        row.wingbeat_confidence = state.confidence
+        known = frame <= state.last and ring[weights, column] > 0
         for channel in range(channels):
-            known = frame <= state.last and rings[row.slot, channels, k] > 0
-            row.wing_signal[channel] = rings[row.slot, channel, k] if known else np.nan
+            row.wing_signal[channel] = ring[channel, column] if known else np.nan
 
 
 class Windows:
@@ -69,28 +101,38 @@ class Windows:
         self.measurable = fps >= spectrum.MIN_FRAMES_A_BEAT * rates.typical  # or the beat would alias
         self._fps = fps
         self._band = spectrum.Band(
-            rates.low / fps, min(rates.high / fps, 1 / spectrum.MIN_FRAMES_A_BEAT), settings.min_confidence
+            low=rates.low / fps,
+            high=min(rates.high / fps, 1 / spectrum.MIN_FRAMES_A_BEAT),
+            min_confidence=settings.min_confidence,
         )
         length = int(np.clip(settings.window_beats * fps / rates.typical, *WINDOW_FRAMES))
-        self._rings = np.zeros((2 * MAX_ANIMALS, channels + 1, scipy.fft.next_fast_len(length, True)), np.float32)
-        self._states = np.zeros(2 * MAX_ANIMALS, STATE)
-        self._every = max(length // 24, 1)  # frames between estimates: a third of a beat
-        self._estimated = -self._every
-        self._used = 0
+        self._rings = np.zeros((SLOTS, channels + 1, scipy.fft.next_fast_len(length, real=True)), np.float32)
+        self._states = np.zeros(SLOTS, STATE)
+        self._interval_frames = max(length // ESTIMATES_A_WINDOW, 1)
+        self._estimated_frame = -self._interval_frames
+        self._used_slots = 0
 
     def add(self, seen: Array, estimate: bool = True) -> None:
-        slot, newest = _push(self._states, self._rings, seen)
-        self._used = max(self._used, slot + 1)
-        if self.measurable and estimate and newest >= self._estimated + self._every:
-            first, last = self._states["first"][: self._used], self._states["last"][: self._used]
-            slots = np.flatnonzero((last > self._estimated) & (last - first >= spectrum.MIN_BEATS / self._band.high))
-            windows, spans = _gather(self._states, self._rings, slots)
-            results = spectrum.measure(windows, spans, self._band)
-            self._states["wingbeat_hz"][slots] = results[:, 0] * self._fps
-            self._states["confidence"][slots] = results[:, 1]
-            self._estimated = newest
-        elif not estimate:
-            self._states["wingbeat_hz"][: self._used] = self._states["confidence"][: self._used] = np.nan
+        """Takes a frame's signals. Without `estimate`, no track has a wingbeat."""
+        highest_slot, newest_frame = _push(self._states, self._rings, seen)
+        self._used_slots = max(self._used_slots, highest_slot + 1)
+        if not estimate:
+            self._states["wingbeat_hz"][: self._used_slots] = np.nan
+            self._states["confidence"][: self._used_slots] = np.nan
+        elif self.measurable and newest_frame >= self._estimated_frame + self._interval_frames:
+            self._estimate()
+            self._estimated_frame = newest_frame
+
+    def _estimate(self) -> None:
+        """Measures the tracks that were seen since the last estimate, and are long enough for the fastest beat."""
+        states = self._states[: self._used_slots]
+        seen_since = states["last"] > self._estimated_frame
+        long_enough = states["last"] - states["first"] >= spectrum.MIN_BEATS / self._band.high
+        slots = np.flatnonzero(seen_since & long_enough)
+        windows, spans = _gather(self._states, self._rings, slots)
+        rates, confidences = spectrum.measure(windows, spans, self._band)
+        states["wingbeat_hz"][slots] = rates * self._fps
+        states["confidence"][slots] = confidences
 
     def fill(self, rows: Array, frame: int) -> None:
         """Gives settled rows their track's wingbeat, and the signal of their own frame."""

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from nodes.pose import chain, refine, silhouette
+from nodes.pose import chain, image_term, refine, silhouette
 from nodes.shared.body.species import load_species
 
 MODEL, SEEDS = silhouette.template(load_species("tadarida")), st.integers(0, 10_000)
@@ -35,9 +35,10 @@ def test_the_image_term_equals_the_plain_robust_loss(seed, roll):
     lines, build, shape = random_view(np.random.default_rng(seed))
     corners = np.empty((len(MODEL.flat), 3), "f4")
     silhouette.wing_corners(MODEL, build, shape, corners)
-    chain._prepare(MODEL, build, lines, 48)
+    sightlines = silhouette.Sightlines(lines, 48)
+    image_term.prepare(MODEL, build, sightlines)
     error2 = lines[4] * (plain_reach(lines, build, shape, chain.ROLL_GRID[roll]) - lines[3]) ** 2
-    assert chain.score(corners, lines, 48, roll) == pytest.approx(
+    assert image_term.score(corners, sightlines, chain.ROLL_COSINES[roll], chain.ROLL_SINES[roll]) == pytest.approx(
         (lines[5] * error2 / (1 + error2 / 4)).sum(), rel=1e-3
     )
 
@@ -49,13 +50,13 @@ def test_the_refinements_derivatives_match_finite_differences(seed):
     def reach(change):
         return plain_reach(lines, build + np.r_[np.zeros(12), change[5:]], shape + change[1:5], change[0])
 
-    jacobian = np.array([(reach(step) - reach(-step)) / 2e-7 for step in 1e-7 * np.eye(refine.LOCAL)])
-    residual = lines[3] - reach(np.zeros(refine.LOCAL))
+    jacobian = np.array([(reach(step) - reach(-step)) / 2e-7 for step in 1e-7 * np.eye(refine.DERIVATIVES)])
+    residual = lines[3] - reach(np.zeros(refine.DERIVATIVES))
     weight = lines[4] * lines[5] / (1 + residual**2 * lines[4] / 4) * refine.INDEPENDENT / max(lines[5].sum(), 32)
-    normal = np.empty((refine.LOCAL, 16), "f4")
-    refine.linearize(MODEL, build, shape, lines, 48, np.empty((5, len(MODEL.flat), 3)), normal, np.empty(16, "f4"))
+    work = refine.empty_workspace(len(MODEL.flat))
+    refine.linearize(MODEL, build, shape, silhouette.Sightlines(lines, 48), refine.DERIVATIVES, work)
     expected = (jacobian * weight) @ np.vstack([jacobian, residual]).T
-    np.testing.assert_allclose(normal[:, : refine.LOCAL + 1], expected, atol=2e-3 * expected.max())
+    np.testing.assert_allclose(work.normal[:, : refine.DERIVATIVES + 1], expected, atol=2e-3 * expected.max())
 
 
 @given(SEEDS, st.integers(-3, 9))
@@ -67,6 +68,6 @@ def test_the_time_term_equals_a_plain_convolution_and_its_transpose(seed, shift)
         ndimage.convolve(belief, [[0.1, 0.8, 0.1]], mode="constant"),
     )
     for way in (1, -1):
-        chain.spread(belief, (1 << chain.PHASES) - 1, target, shift, taps, way, 0.1)
+        chain.spread(belief, (1 << chain.PHASES) - 1, target, (shift, taps), way, 0.1)
         expected = sum(weight * np.roll(blurred, way * (shift + tap), axis=0) for tap, weight in enumerate(taps))
         np.testing.assert_allclose(target[: chain.PHASES], expected, rtol=1e-5)
