@@ -11,6 +11,7 @@ from nodes.landmarks.spotter import Spotter
 from nodes.shared.body.species import load_species
 from nodes.shared.geometry.camera import looking_at
 from nodes.shared.run.settings import SceneSettings
+from nodes.shared.simulate.flight import SceneState
 from nodes.shared.simulate.render import Renderer
 from nodes.shared.simulate.scene import Scene
 from nodes.shared.simulate.truth import landmark_names, posed
@@ -29,10 +30,10 @@ def clip(seed, frames):
     renderer, (start_s, *headings, bearing) = Renderer(scenes[0], 0), random.uniform(0, 2 * np.pi, 4)
     for frame in frames:
         states = [scene.state(start_s + frame / FPS) for scene in scenes]
-        state = {key: np.concatenate([own[key] for own in states]) for key in states[0]}
+        state = SceneState(*map(np.concatenate, zip(*states, strict=True)))
         turned, around = np.array(headings) + 0.01 * frame, bearing + 0.03 * frame
-        state["velocity"] = np.column_stack([np.cos(turned), np.sin(turned), [0.3, 0.3]])
-        state["xyz"] = 0.4 * MOTH.span_m * np.array([[0, 0, 0], [np.cos(around), np.sin(around), 0]])
+        state.velocity[:] = np.column_stack([np.cos(turned), np.sin(turned), [0.3, 0.3]])
+        state.xyz[:] = 0.4 * MOTH.span_m * np.array([[0, 0, 0], [np.cos(around), np.sin(around), 0]])
         yield renderer.draw(frame, state), camera.project(posed(scenes[0], state)[1][0, : len(NAMES)])
 
 

@@ -90,7 +90,7 @@ def _write_labels(run: Run, out: Path, count: int) -> None:
     for frame in range(20 * count):
         index, state = frame % len(renderers), scene.state((run.settings.scene.seconds or 0) + random.uniform(1, 60))
         picture, camera = renderers[index].draw(frame, state), run.calibration[index]
-        marks, centres = camera.project(posed(scene, state)[1][:, : len(names)]), camera.project(state["xyz"])
+        marks, centres = camera.project(posed(scene, state)[1][:, : len(names)]), camera.project(state.xyz)
         whole = np.flatnonzero(((marks > 0) & (marks < picture.shape[::-1])).all(axis=(1, 2)))
         for animal in whole[: min(4, count - len(rows))]:
             left, top, side = (0, 0, 0) if scene.hovering else square_around(centres[animal], LABEL_CROP_PX)

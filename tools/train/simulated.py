@@ -33,12 +33,12 @@ def _views(species: Species, seed: int, random: np.random.Generator) -> list[tup
     renderer, views = Renderer(scene, 0), []
     for _ in range(ANIMALS):
         state = scene.state(random.uniform(0, 100))
-        animal, heading = state["animals"], random.uniform(0, 2 * np.pi)
+        animal, heading = state.animals, random.uniform(0, 2 * np.pi)
         animal["chord"], animal["girth"], animal["length"] = random.uniform([0.8, 0.7, 0.8], [1.9, 1.3, 1.35])
-        animal["wing_warmth"], state["roll"][0] = random.uniform(0.15, 0.85), random.normal(0, 0.35)
-        state["velocity"][0] = np.cos(heading), np.sin(heading), random.normal(0.1, 0.2)
-        state["xyz"][0] = random.normal(0, 0.02 * species.span_m, 3)
-        state["shape"][0] = state["shape"][0] * random.uniform(0.7, 1.3, 4) + random.normal(0, 0.1, 4) * [1, 1, 1, 0]
+        animal["wing_warmth"], state.roll[0] = random.uniform(0.15, 0.85), random.normal(0, 0.35)
+        state.velocity[0] = np.cos(heading), np.sin(heading), random.normal(0.1, 0.2)
+        state.xyz[0] = random.normal(0, 0.02 * species.span_m, 3)
+        state.shape[0] = state.shape[0] * random.uniform(0.7, 1.3, 4) + random.normal(0, 0.1, 4) * [1, 1, 1, 0]
         warmth: Array = (renderer.animals_on_sky(state) - renderer.background).astype(np.float32)
         warmth = cv2.GaussianBlur(warmth, (0, 0), random.uniform(0.2, 0.8))
         warmth = np.where(warmth > max(random.uniform(0.01, 0.12) * warmth.max(), 10), warmth, 0)

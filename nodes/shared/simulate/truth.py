@@ -6,6 +6,7 @@ import numpy as np
 
 from nodes.shared.body.model import articulate, attitude, quaternion
 from nodes.shared.body.species import Species
+from nodes.shared.simulate.flight import SceneState
 from nodes.shared.simulate.render import flat_wings
 from nodes.shared.simulate.scene import Scene
 from stream.messages import Array
@@ -13,6 +14,7 @@ from stream.messages import Array
 COLUMNS_2D = ["frame", "camera", "animal", "x", "y", "whole", "overlapped", "wingbeat_hz"]
 COLUMNS_3D = ["frame", "animal", "views", "x", "y", "z", "qw", "qx", "qy", "qz", "wingbeat_hz"]  # and the landmarks
 FIRST_NUMBER = 10_000  # Animals already under way at the start have negative numbers.
+BOX_MARGIN_PX = 1  # around an animal's points, for the blur
 Rows = list[list[Any]]
 
 
@@ -24,37 +26,54 @@ def landmark_names(species: Species) -> list[str]:
     return list(dict.fromkeys(["left_wingtip", "right_wingtip", *species.landmark_points]))
 
 
-def posed(scene: Scene, state: dict[str, Array]) -> tuple[Array, Array]:
+def posed(scene: Scene, state: SceneState) -> tuple[Array, Array]:
     """Quaternions, and (n, points, 3) in the world: the landmarks, and then the wings' corners."""
     species = scene.species
-    marks = [species.landmark_points[name] for name in landmark_names(scene.species)]
-    flat, axes = np.array([*marks, *flat_wings(scene)]), np.empty((3, 3))
-    points, rotations = np.empty((len(state["xyz"]), len(flat), 3)), np.empty((len(state["xyz"]), 4))
-    for i, animal in enumerate(state["animals"]):
-        own = np.column_stack([flat[:, 0] * np.where(flat[:, 1] == 0, animal["length"], animal["chord"]), flat[:, 1]])
-        articulate(own, species.wing.root_m, species.wing.wrist_m, state["shape"][i], points[i])
-        attitude(state["velocity"][i], state["roll"][i], axes)
-        quaternion(state["velocity"][i], state["roll"][i], rotations[i])
-        points[i] = state["xyz"][i] + animal["scale"] * points[i] @ axes.T
-    return rotations, points
+    landmarks = [species.landmark_points[name] for name in landmark_names(species)]
+    flat = np.array([*landmarks, *flat_wings(scene)])
+    on_body = flat[:, 1] == 0
+    axes = np.empty((3, 3))
+    points = np.empty((len(state.animals), len(flat), 3))
+    quaternions = np.empty((len(state.animals), 4))
+    for index, animal in enumerate(state.animals):
+        stretched = flat.copy()
+        stretched[:, 0] *= np.where(on_body, animal["length"], animal["chord"])
+        articulate(stretched, species.wing.root_m, species.wing.wrist_m, state.shape[index], points[index])
+        attitude(state.velocity[index], state.roll[index], axes)
+        quaternion(state.velocity[index], state.roll[index], quaternions[index])
+        points[index] = state.xyz[index] + animal["scale"] * points[index] @ axes.T
+    return quaternions, points
 
 
-def truth_rows(scene: Scene, names: list[str], frame: int, state: dict[str, Array]) -> tuple[Rows, Rows]:
-    rotations, points = posed(scene, state)
-    numbers, rates = state["animals"]["number"] + FIRST_NUMBER, state["animals"]["wingbeat_hz"].round(3)
-    views, shown, rows_2d = np.zeros(len(numbers), int), np.zeros(len(numbers), bool), []
+def _visibility(pixels: Array, width: int, height: int) -> tuple[Array, Array, Array]:
+    """For each animal's points (n, points, 2): is their box whole in the picture, partly in it, and on another's?"""
+    low = pixels.min(axis=1) - BOX_MARGIN_PX
+    high = pixels.max(axis=1) + BOX_MARGIN_PX
+    last_pixel = (width - 1, height - 1)
+    whole = ((low >= 0) & (high <= last_pixel)).all(axis=1)
+    partly = ((high >= -1) & (low <= last_pixel)).all(axis=1)
+    overlaps = ((low[:, None] < high) & (high[:, None] > low)).all(axis=2)
+    return whole, partly, overlaps.sum(axis=1) > 1  # Each box overlaps itself.
+
+
+def truth_rows(scene: Scene, names: list[str], frame: int, state: SceneState) -> tuple[Rows, Rows]:
+    """The rows of COLUMNS_2D and of COLUMNS_3D, for the animals that a camera shows at least partly."""
+    quaternions, points = posed(scene, state)
+    numbers = state.animals["number"] + FIRST_NUMBER
+    rates_hz = state.animals["wingbeat_hz"].round(3)
+    whole_views = np.zeros(len(numbers), int)
+    shown = np.zeros(len(numbers), bool)
+    rows_2d = []
     for name, camera in zip(names, scene.cameras, strict=True):
-        pixels, centres = camera.project(points), camera.project(state["xyz"]).round(2)
-        low, high, size = pixels.min(axis=1) - 1, pixels.max(axis=1) + 1, (camera.width - 1, camera.height - 1)
-        whole, partly = ((low >= 0) & (high <= size)).all(axis=1), ((high >= -1) & (low <= size)).all(axis=1)
-        overlapped = ((low[:, None] < high) & (high[:, None] > low)).all(axis=2).sum(axis=1) > 1
-        rows_2d += [
-            [frame, name, numbers[i], *centres[i], int(whole[i]), int(overlapped[i]), rates[i]]
-            for i in np.flatnonzero(partly)
-        ]
-        views, shown = views + whole, shown | partly
-    marks = points[:, : len(landmark_names(scene.species))]
-    values = np.column_stack(
-        [state["xyz"], rotations, rates, marks.reshape(len(rates), -1 if len(rates) else 0)]
-    ).round(5)
-    return rows_2d, [[frame, numbers[i], views[i], *values[i]] for i in np.flatnonzero(shown)]
+        whole, partly, overlapped = _visibility(camera.project(points), camera.width, camera.height)
+        centres = camera.project(state.xyz).round(2)
+        for index in np.flatnonzero(partly):
+            flags = int(whole[index]), int(overlapped[index])
+            rows_2d.append([frame, name, numbers[index], *centres[index], *flags, rates_hz[index]])
+        whole_views[whole] += 1
+        shown |= partly
+    landmark_count = len(landmark_names(scene.species))
+    landmarks = points[:, :landmark_count].reshape(len(numbers), 3 * landmark_count)
+    values = np.column_stack([state.xyz, quaternions, rates_hz, landmarks]).round(5)
+    rows_3d = [[frame, numbers[index], whole_views[index], *values[index]] for index in np.flatnonzero(shown)]
+    return rows_2d, rows_3d
