@@ -30,6 +30,9 @@ from tools.shared.wording import progress
 from tools.train.labels import table_lines
 
 LABEL_CROP_PX = 40
+LABELS_A_FRAME = 4  # at most, so that the labels come from many moments and cameras
+TRIES_A_LABEL = 20  # frames, after which a scene that seldom shows a whole animal is given up
+LABEL_DELAY_S = (1, 60)  # after the footage's end, so that no labelled image is part of it
 WRITTEN = ("truth2d.csv", "truth3d.csv", "dltCoefs.csv", "rig.yaml")
 
 
@@ -39,7 +42,8 @@ def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[
     if cameras is None and flags.get("calibration"):
         cameras = min(len(read_calibration(CalibrationSpec(file=str(flags["calibration"])))), MAX_CAMERAS)
     if cameras:
-        changes.append(f"cameras={json.dumps([{'name': f'cam{n + 1}', 'simulated': True} for n in range(cameras)])}")
+        specs = [{"name": f"cam{index + 1}", "simulated": True} for index in range(cameras)]
+        changes.append(f"cameras={json.dumps(specs)}")
     rig = CONFIGS / "rigs" / ("lab.yaml" if scene.get("kind") == "hovering" else "simulated.yaml")
     return resolve_settings(Request([rig], assignments=changes + assignments, **flags))
 
@@ -47,9 +51,12 @@ def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[
 def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
     """Returns the rig file that runs the scene."""
     run = describe_run(settings, live=False)
-    names = [*(f"{name}.tif" for name in run.names), *WRITTEN, *("labels.csv", "labeled-data") * bool(labels)]
-    if taken := [name for name in names if (out / name).exists()]:
-        raise InputError(f"{out} already holds {taken[0]}, which is never overwritten; give another --out")
+    names = [*(f"{name}.tif" for name in run.names), *WRITTEN]
+    if labels:
+        names += ["labels.csv", "labeled-data"]
+    for name in names:
+        if (out / name).exists():
+            raise InputError(f"{out} already holds {name}, which is never overwritten; give another --out")
     try:
         out.mkdir(parents=True, exist_ok=True)
         _render(run, out)
@@ -63,56 +70,77 @@ def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
 def _render(run: Run, out: Path) -> None:
     scene = Scene(run.settings.scene, run.species, run.calibration)
     renderers = [Renderer(scene, index) for index in range(len(run.names))]
-    frames = range(max(round((run.settings.scene.seconds or 0) * run.fps), 1))
+    seconds = run.settings.scene.seconds or 0
+    frames = range(max(round(seconds * run.fps), 1))
     with contextlib.ExitStack() as files:
         stacks = [files.enter_context(tifffile.TiffWriter(out / f"{name}.tif", bigtiff=True)) for name in run.names]
-        tables = [
-            csv.writer(files.enter_context((out / f"truth{n}d.csv").open("w", newline="", encoding="utf-8")))
-            for n in (2, 3)
-        ]
-        tables[0].writerow(COLUMNS_2D)
-        tables[1].writerow(COLUMNS_3D + landmark_columns(scene))
+        truth_2d = csv.writer(files.enter_context((out / "truth2d.csv").open("w", newline="", encoding="utf-8")))
+        truth_3d = csv.writer(files.enter_context((out / "truth3d.csv").open("w", newline="", encoding="utf-8")))
+        truth_2d.writerow(COLUMNS_2D)
+        truth_3d.writerow(COLUMNS_3D + landmark_columns(scene))
         for frame in progress(frames, "Rendering"):
             state = scene.state(frame / run.fps)
             for stack, renderer, spec in zip(stacks, renderers, run.settings.cameras, strict=True):
-                own = scene.state((frame + spec.offset_frames) / run.fps) if spec.offset_frames else state
-                stack.write(renderer.draw(frame, own), metadata=None)
-            for table, rows in zip(tables, truth_rows(scene, run.names, frame, state), strict=True):
-                table.writerows(rows)
+                seen = state
+                if spec.offset_frames:
+                    seen = scene.state((frame + spec.offset_frames) / run.fps)
+                stack.write(renderer.draw(frame, seen), metadata=None)
+            rows_2d, rows_3d = truth_rows(scene, run.names, frame, state)
+            truth_2d.writerows(rows_2d)
+            truth_3d.writerows(rows_3d)
 
 
 def _write_labels(run: Run, out: Path, count: int) -> None:
     """Frames from after the footage's end: whole for one that hovers, and else crops around single animals."""
-    scene, random = Scene(run.settings.scene, run.species, run.calibration), np.random.default_rng(0)
+    scene = Scene(run.settings.scene, run.species, run.calibration)
     renderers = [Renderer(scene, index) for index in range(len(run.names))]
-    names, rows = landmark_names(scene.species), list[tuple[object, Array]]()
+    random = np.random.default_rng(0)
+    end_s = run.settings.scene.seconds or 0
+    names = landmark_names(scene.species)
+    rows: list[tuple[object, Array]] = []
     (out / "labeled-data").mkdir(exist_ok=True)
-    for frame in range(20 * count):
-        index, state = frame % len(renderers), scene.state((run.settings.scene.seconds or 0) + random.uniform(1, 60))
-        picture, camera = renderers[index].draw(frame, state), run.calibration[index]
-        marks, centres = camera.project(posed(scene, state)[1][:, : len(names)]), camera.project(state.xyz)
-        whole = np.flatnonzero(((marks > 0) & (marks < picture.shape[::-1])).all(axis=(1, 2)))
-        for animal in whole[: min(4, count - len(rows))]:
-            left, top, side = (0, 0, 0) if scene.hovering else square_around(centres[animal], LABEL_CROP_PX)
+    for frame in range(TRIES_A_LABEL * count):
+        view = frame % len(renderers)
+        camera = run.calibration[view]
+        state = scene.state(end_s + random.uniform(*LABEL_DELAY_S))
+        picture = renderers[view].draw(frame, state)
+        _, points = posed(scene, state)
+        landmarks = camera.project(points[:, : len(names)])
+        centres = camera.project(state.xyz)
+        inside = (landmarks > 0) & (landmarks < (camera.width, camera.height))
+        whole = np.flatnonzero(inside.all(axis=(1, 2)))
+        for animal in whole[: min(LABELS_A_FRAME, count - len(rows))]:
+            image = picture
+            pixels = landmarks[animal]
+            if not scene.hovering:
+                left, top, side = square_around(centres[animal], LABEL_CROP_PX)
+                image = cut(picture, (left, top, side))
+                pixels = pixels - (left, top)
             name = f"labeled-data/img{len(rows):04d}.png"
-            cv2.imencode(".png", cut(picture, (left, top, side)) if side else picture)[1].tofile(out / name)
-            rows.append((name, marks[animal] - (left, top)))
+            _, encoded = cv2.imencode(".png", image)
+            encoded.tofile(out / name)
+            rows.append((name, pixels))
         if len(rows) == count:
             break
     write_whole(out / "labels.csv", table_lines("simulator", names, ["x", "y"], rows))
 
 
-def _write_rig(run: Run, out: Path) -> Path:
-    """A calibration that was given is referred to as it is, as DLT coefficients alone would lose its lenses."""
-    write_coefficients(out / "dltCoefs.csv", run.calibration)
+def _calibration_entry(run: Run) -> dict[str, Any]:
+    """A calibration with lens distortion is referred to as it was given, as DLT coefficients would lose that."""
     given = run.settings.calibration
+    distorted = any(any(camera.lens[4:]) for camera in run.calibration)  # after focal lengths and centre
+    if given and distorted:
+        return given.model_dump()
+    return {"file": "dltCoefs.csv", "pixels": "opencv"}
+
+
+def _write_rig(run: Run, out: Path) -> Path:
+    write_coefficients(out / "dltCoefs.csv", run.calibration)
     rig = {
         "format": 1,
         "fps": run.fps,
         "species": run.settings.species,
-        "calibration": given.model_dump()
-        if given and any(c.lens[4:] != (0,) * 5 for c in run.calibration)
-        else {"file": "dltCoefs.csv", "pixels": "opencv"},
+        "calibration": _calibration_entry(run),
         "cameras": [
             spec.model_dump(exclude_defaults=True, exclude={"simulated"}) | {"file": f"{spec.name}.tif"}
             for spec in run.settings.cameras
