@@ -39,10 +39,10 @@ class Band(NamedTuple):
 class TaperSums(NamedTuple):
     """Float32 sums over a window of its taper w, with the time t running from -1 to 1."""
 
-    w: float
-    wt: float
-    wtt: float
-    ww: float
+    w: np.float32
+    wt: np.float32
+    wtt: np.float32
+    ww: np.float32
 
 
 @kernel
