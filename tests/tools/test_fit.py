@@ -23,7 +23,7 @@ from nodes.shared.geometry.camera import rotation_matrix
 from nodes.shared.geometry.dlt import write_coefficients
 from nodes.shared.simulate.scene import lab_cameras
 from tests.support import data, refusal, wingstream
-from tools.digitized.fit import Flight, chosen_views, fit_table, read_outlines
+from tools.digitized.fit import FitOptions, Flight, chosen_views, fit_table, read_outlines
 from tools.digitized.points import Points, point_lines, points_and_cameras
 from tools.train import regressor
 
@@ -137,7 +137,7 @@ def test_the_command_fills_hidden_landmarks_in_a_mirrored_world_and_leaves_empty
 def test_a_calibrations_unit_is_told_by_the_animals_size(units, expected):
     body, cameras, _, xyz, xy = flight("carollia", 8)
     cameras = [camera.with_projection(camera.projection * [1, 1, 1, units]) for camera in cameras]
-    told = "".join(fit_table(Path(), Points(body.table, xy), cameras, body, None, [], None, None, Path("xyzpts.csv")))
+    told = "".join(fit_table(Path(), Points(body.table, xy), cameras, body, FitOptions(Path("xyzpts.csv"))))
     assert re.findall("is in .m|times the", told) == [expected] * bool(expected)
     if units != 10:
         found = pd.read_csv("xyzpts.csv").to_numpy().reshape(-1, 15, 3) / units

@@ -24,7 +24,7 @@ from stream.config.rig import CalibrationSpec
 from tests.support import data, refusal, wingstream
 from tools.digitized.points import point_lines, points_and_cameras, read_points
 from tools.digitized.triangulate import triangulate
-from tools.rig.calibrate.session import Order, calibrate
+from tools.rig.calibrate.session import Options, calibrate
 
 POINTS = np.random.default_rng(0).normal([0, 0, 2], 0.3, (20, 3))
 MATRIX, TERMS = np.array([[900.0, 0, 330], [0, 910, 250], [0, 0, 1]]), np.array([-0.2, 0.05, 0.001, -0.002, 0.01])
@@ -276,7 +276,7 @@ def waved(reach, turning):
         write_points(
             name, np.stack([c.project(xyz) for c in cameras], 2) + random.normal(0, 0.1, (*xyz.shape[:2], 3, 2))
         )
-    return Order([Path("wand.csv")], 0.5, None, 700, "640x480", "opencv", [Path("throw.csv")], 25)
+    return Options([Path("wand.csv")], 0.5, None, 700, "640x480", "opencv", [Path("throw.csv")], 25)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 from nodes.acquire.footage import open_footage
 from stream.messages import Array
 
-FRAMES = 60
+FRAMES = 60  # over which each cost is averaged
 
 
 def eight_bits(frames: list[Array]) -> list[Array]:
@@ -22,7 +22,8 @@ def eight_bits(frames: list[Array]) -> list[Array]:
 def frame_costs_ms(stack: Path) -> dict[str, float]:
     cv2.setNumThreads(1)
     frames = [load() for load in itertools.islice(open_footage(stack).loaders(), FRAMES)]
-    target, small = np.zeros_like(frames[0]), eight_bits(frames)
+    target = np.zeros_like(frames[0])
+    small = eight_bits(frames)
     began = time.thread_time()
     for frame in frames:
         np.copyto(target, frame)

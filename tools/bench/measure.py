@@ -37,13 +37,18 @@ class Watch:
         self._began = time.monotonic()
 
     def __call__(self, message: Message) -> None:
-        if isinstance(message, Status) and message.data["state"] == "running":
-            self.memory_mb.append(message.data["memory_mb"])
-            self.open_files.append(message.data["open_files"])
-            self.latency_ms.append(message.data["nodes"]["publish"]["latency_ms"].get("positions", 0))
-            self.start_s = self.start_s or time.monotonic() - self._began - message.data["elapsed_s"]
-        if isinstance(message, Status) and self._viewers and (monitor := message.data["nodes"].get("monitor")):
-            arguments, self._viewers = (str(monitor["port"]), str(self._viewers)), 0
+        if not isinstance(message, Status):
+            return
+        status = message.data
+        if status["state"] == "running":
+            self.memory_mb.append(status["memory_mb"])
+            self.open_files.append(status["open_files"])
+            self.latency_ms.append(status["nodes"]["publish"]["latency_ms"].get("positions", 0))
+            if not self.start_s:
+                self.start_s = time.monotonic() - self._began - status["elapsed_s"]
+        monitor = status["nodes"].get("monitor")
+        if monitor and self._viewers and not self.watching:
+            arguments = str(monitor["port"]), str(self._viewers)
             self.watching = subprocess.Popen([sys.executable, "-P", "-m", "tools.bench.viewers", *arguments])
 
 
@@ -51,10 +56,12 @@ def measure(
     rig: Path, seconds: float | None, level: str, live: bool = False, viewers: int | None = None
 ) -> dict[str, Any]:
     """Loops the scene for `seconds` of stream time, or plays it once and scores it. 0 viewers is an idle monitor."""
-    settings, out = resolve_settings(Request([rig], record=level)), rig.parent / "recording"
+    settings = resolve_settings(Request([rig], record=level))
+    out = rig.parent / "recording"
     run = describe_run(settings, live, math.ceil(seconds / (settings.scene.seconds or 1)) if seconds else 1)
     layout.create(out, run.as_dict())
-    watch, monitor = Watch(viewers), None if viewers is None else {"host": "127.0.0.1", "port": 0, "token": ""}
+    watch = Watch(viewers)
+    monitor = None if viewers is None else {"host": "127.0.0.1", "port": 0, "token": ""}
     try:
         status = Supervisor(assemble(run, out, monitor=monitor), watch, control_commands(run)).run()
         figures = _figures(run, status, watch, Recording(out))

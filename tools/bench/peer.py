@@ -14,9 +14,14 @@ from stream.messages import Array
 from tools.bench.accuracy import FIRST_FRAME, read_table, score_2d
 from tools.bench.baselines import eight_bits
 
-FRAMES = 132
-MIN_AREA_PX, SEARCH_PX, MEMORY_FRAMES, MIN_FRAMES = 8, 12, 3, 40
-BAND_HZ = 6, 18
+FRAMES = 132  # about a second of the usual scene
+MIN_AREA_PX = 8  # of a component that counts as an animal
+SEARCH_PX = 12  # trackpy's range about a predicted place
+MEMORY_FRAMES = 3  # for which it keeps a track that is not seen
+MIN_FRAMES = 40  # of a track that is given a wingbeat
+LOWEST_HZ = 6  # of the band in which that is sought
+HIGHEST_HZ = 18
+FFT_LENGTH = 2048  # A track is padded to this, for finer steps in frequency.
 
 
 def _linker() -> Any:
@@ -31,9 +36,9 @@ def _linker() -> Any:
 def _wingbeat_hz(heights: Array, fps: float) -> float:
     if len(heights) < MIN_FRAMES:
         return np.nan
-    power = np.abs(np.fft.rfft((heights - heights.mean()) * np.hanning(len(heights)), 2048))
-    rates = np.fft.rfftfreq(2048, 1 / fps)
-    return float(rates[np.where((BAND_HZ[0] < rates) & (rates < BAND_HZ[1]), power, 0).argmax()])
+    power = np.abs(np.fft.rfft((heights - heights.mean()) * np.hanning(len(heights)), FFT_LENGTH))
+    rates = np.fft.rfftfreq(FFT_LENGTH, 1 / fps)
+    return float(rates[np.where((rates > LOWEST_HZ) & (rates < HIGHEST_HZ), power, 0).argmax()])
 
 
 def measure_peer(scene: Path, camera: str, fps: float) -> dict[str, float]:
@@ -43,7 +48,9 @@ def measure_peer(scene: Path, camera: str, fps: float) -> dict[str, float]:
 
     cv2.setNumThreads(1)
     frames = eight_bits([load() for load in itertools.islice(open_footage(scene / f"{camera}.tif").loaders(), FRAMES)])
-    subtractor, tables, began = cv2.createBackgroundSubtractorMOG2(detectShadows=False), [], time.thread_time()
+    subtractor = cv2.createBackgroundSubtractorMOG2(detectShadows=False)
+    tables = []
+    began = time.thread_time()
     for frame, pixels in enumerate(frames):
         _, _, stats, centres = cv2.connectedComponentsWithStats(subtractor.apply(pixels))
         kept = np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= MIN_AREA_PX) + 1

@@ -12,9 +12,11 @@ def _cost(shares: dict[str, Any]) -> str:
 
 
 def as_text(figures: dict[str, Any]) -> str:
-    scene, frame_ms = figures["scene"], figures["frame_ms"]
+    scene = figures["scene"]
+    frame_ms = figures["frame_ms"]
     results, patches, live, full = (figures[name] for name in ("results", "patches", "live", "full"))
-    viewer, five = figures["viewer_cost"], figures["five_viewers"]
+    viewer = figures["viewer_cost"]
+    five = figures["five_viewers"]
     segment_ms = results["stage_cpu_ms"]["segment"] / figures["cameras"]
     lines = [
         f"Simulated: {figures['cameras']} cameras of {scene['width']}x{scene['height']} at {figures['fps']:g} fps, "

@@ -14,9 +14,10 @@ from tools.bench.measure import measure
 from tools.rig.simulate import simulate
 from tools.run.disk import plain_write_mb_s
 
-MAX_RENDERED_S = 2.0
-VIEWING_S = 20.0
-TURNS, TURN_S = 5, 6.0
+MAX_RENDERED_S = 2.0  # of the scene, which is looped
+VIEWING_S = 20.0  # of the run with five viewers
+TURNS = 5  # pairs of runs from which an added cost is taken
+TURN_S = 6.0  # the length of each paced one
 FULL_S = 4.0  # of full frames: about 1.5 GB
 
 

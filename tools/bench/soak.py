@@ -23,48 +23,60 @@ from tools.run.request import Request, resolve_settings
 NIGHT_HOURS_A_MINUTE = 0.4  # so that a soak of 20 minutes has a night of 8 hours
 SMALL = {"width": 512, "height": 96, "in_view": 2, "seconds": 60}  # wide enough for a bat to leave a track
 SMALL_FPS = 20.0
-CALM_S = 3.0  # between a recovery and the next blow
+CALM_S = 3.0  # between a recovery and the next signal
 
 
-class Saboteur:
+class FaultInjector:
     """Signals each process in turn, and times the wait until its successor has caught up."""
 
     def __init__(self) -> None:
         self.recovery_s: dict[str, float] = {}
         self.supervisor: Supervisor | None = None
-        self._cpu_s = 0.0  # of the process that was struck; its successor's first report differs
-        self._blows: list[tuple[str, str]] | None = None
-        self._struck_s, self._calm_s, self._back = 0.0, time.monotonic() + 3 * CALM_S, False
+        self._faults: list[tuple[str, str]] | None = None  # the signals and processes that are left, in order
+        self._signalled_s = 0.0  # when the first of them was signalled; 0 if it has not been
+        self._cpu_s = 0.0  # of that process; its successor's first report differs
+        self._restarted = False
+        self._next_signal_s = time.monotonic() + 3 * CALM_S
 
     def __call__(self, message: Message) -> None:
-        self._back |= isinstance(message, Event) and message.kind == "restarted"
+        if isinstance(message, Event) and message.kind == "restarted":
+            self._restarted = True
         if not isinstance(message, Status) or message.data["state"] != "running" or not self.supervisor:
             return
-        now_s, processes = time.monotonic(), message.data["processes"]
-        if self._blows is None:
-            self._blows = [
-                (kind, name) for kind in ("SIGKILL", "SIGSTOP") if hasattr(signal, kind) for name in processes
-            ]
-        if self._struck_s and self._back and processes[self._blows[0][1]]["cpu_s"] != self._cpu_s:
-            self.recovery_s[" ".join(self._blows.pop(0))] = now_s - self._struck_s
-            self._struck_s, self._calm_s = 0.0, now_s + CALM_S
-        elif not self._blows:
+        now_s = time.monotonic()
+        processes = message.data["processes"]
+        if self._faults is None:
+            kinds = [kind for kind in ("SIGKILL", "SIGSTOP") if hasattr(signal, kind)]
+            self._faults = [(kind, name) for kind in kinds for name in processes]
+        if not self._faults:
             self.supervisor.stop()
-        elif self._struck_s:
-            self._cpu_s = self._cpu_s if self._back else processes[self._blows[0][1]]["cpu_s"]
-        elif now_s > self._calm_s:
-            kind, name = self._blows[0]
-            self._struck_s, self._back, self._cpu_s = now_s, False, processes[name]["cpu_s"]
-            psutil.Process(processes[name]["pid"]).send_signal(getattr(signal, kind))
+            return
+        kind, name = self._faults[0]
+        process = processes[name]
+        if not self._signalled_s:
+            if now_s > self._next_signal_s:
+                self._signalled_s = now_s
+                self._restarted = False
+                self._cpu_s = process["cpu_s"]
+                psutil.Process(process["pid"]).send_signal(getattr(signal, kind))
+        elif not self._restarted:
+            self._cpu_s = process["cpu_s"]
+        elif process["cpu_s"] != self._cpu_s:
+            self.recovery_s[f"{kind} {name}"] = now_s - self._signalled_s
+            self._faults.pop(0)
+            self._signalled_s = 0.0
+            self._next_signal_s = now_s + CALM_S
 
 
 def recoveries(rig: Path) -> dict[str, float]:
-    run, saboteur = describe_run(resolve_settings(Request([rig])), True, 1_000_000), Saboteur()
-    layout.create(out := rig.parent / "sabotaged", run.as_dict())
+    run = describe_run(resolve_settings(Request([rig])), True, 1_000_000)
+    injector = FaultInjector()
+    out = rig.parent / "faults"
+    layout.create(out, run.as_dict())
     monitor = {"host": "127.0.0.1", "port": 0, "token": ""}
-    saboteur.supervisor = Supervisor(assemble(run, out, monitor=monitor), saboteur, control_commands(run))
-    saboteur.supervisor.run()
-    return saboteur.recovery_s
+    injector.supervisor = Supervisor(assemble(run, out, monitor=monitor), injector, control_commands(run))
+    injector.supervisor.run()
+    return injector.recovery_s
 
 
 def soak(settings: Settings, minutes: float) -> dict[str, Any]:
@@ -83,7 +95,7 @@ def soak(settings: Settings, minutes: float) -> dict[str, Any]:
 
 
 def as_text(figures: dict[str, Any]) -> str:
-    lines = [f"Back after {blow:<24}{seconds:5.1f} s" for blow, seconds in figures["recovery_s"].items()]
+    lines = [f"Back after {fault:<24}{seconds:5.1f} s" for fault, seconds in figures["recovery_s"].items()]
     for name in ("live", "night"):
         run = figures[name]
         lines.append(f"{name}: {run['frames']} frames, {run['dropped']} dropped, {run['tracks']} tracks in 3D")

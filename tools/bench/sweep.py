@@ -13,7 +13,9 @@ from tools.bench.peer import measure_peer
 from tools.bench.session import announce, prepare
 from tools.shared.sheets import appearing_whole
 
-IN_VIEW, CAMERAS = (10, 30, 100, 300), (2, 3, 5, 8)
+IN_VIEW = (10, 30, 100, 300)  # the numbers of animals that are tried
+CAMERAS = (2, 3, 5, 8)  # and of cameras
+TICKS_MS = (3, 10, 30, 100, 300)
 BEFORE_TRACKING = ("acquire", "segment", "record", "transport and writing")
 
 
@@ -24,7 +26,8 @@ def _point(settings: Settings, in_view: int, cameras: int, seconds: float) -> di
     settings.cameras = [CameraSpec(name=f"cam{n + 1}", simulated=True) for n in range(cameras)]
     with tempfile.TemporaryDirectory(prefix="wingstream-bench-", dir=".") as scratch:
         rig = prepare(settings, Path(scratch))
-        peer, run = measure_peer(rig.parent, "cam1", settings.fps or 1.0), measure(rig, seconds, "patches")
+        peer = measure_peer(rig.parent, "cam1", settings.fps or 1.0)
+        run = measure(rig, seconds, "patches")
         return {
             "in_view": in_view,
             "cameras": cameras,
@@ -51,7 +54,7 @@ def sweep(settings: Settings, seconds: float, picture: Path) -> dict[str, Any]:
         axes.set(xlabel=label, xscale="log", yscale="log")
         axes.minorticks_off()
         axes.set_xticks(x, map(str, x))
-        axes.set_yticks(ticks := (3, 10, 30, 100, 300), map(str, ticks))
+        axes.set_yticks(TICKS_MS, map(str, TICKS_MS))
     figure.axes[0].set_ylabel("CPU for a set of frames, ms")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     with appearing_whole(picture) as partial:
@@ -62,7 +65,8 @@ def sweep(settings: Settings, seconds: float, picture: Path) -> dict[str, Any]:
 def as_text(points: dict[str, Any]) -> str:
     lines = ["in view  cameras  CPU ms  after segmentation  MB/s  2D IDF1  3D IDF1  Hz off | peer ms  2D IDF1  Hz off"]
     for row in (*points["in_view"], *points["cameras"]):
-        own, peer = row["accuracy"], row["peer"]
+        own = row["accuracy"]
+        peer = row["peer"]
         lines.append(
             f"{row['in_view']:7}{row['cameras']:9}{row['cpu_ms']:8.1f}{row['after_segmentation_ms']:20.1f}"
             f"{row['recorded_mb_s']:6.0f}{own['2d_idf1']:9.3f}{own['3d_idf1']:9.3f}{own['2d_wingbeat_mae_hz']:8.2f} |"

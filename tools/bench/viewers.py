@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import sys
 
@@ -12,7 +13,7 @@ async def _view(session: aiohttp.ClientSession, port: int, stalled: bool) -> Non
     """A stalled viewer keeps asking and never reads."""
     asked: dict[str, object] = {"figures": True}
     async with session.ws_connect(f"http://127.0.0.1:{port}/live", max_msg_size=0) as page:
-        for turn in range(1 << 60):
+        for turn in itertools.count():
             await page.send_json(asked | {"figures": turn % 4 == 0})
             if stalled:
                 await asyncio.sleep(0.1)
@@ -21,14 +22,16 @@ async def _view(session: aiohttp.ClientSession, port: int, stalled: bool) -> Non
             update = json.loads(data[4 : 4 + int.from_bytes(data[:4], "little")])
             if poses := update.get("poses"):
                 asked["poses"] = poses[-1]["frame"]
-            if (pictures := update.get("pictures")) and all(pictures):
+            pictures = update.get("pictures")
+            if pictures and all(pictures):
                 asked["pictures"] = [picture["frame"] for picture in pictures]
 
 
 async def watch(port: int, count: int) -> None:
     """Of several viewers, the last is stalled."""
     async with aiohttp.ClientSession() as session:
-        await asyncio.gather(*(_view(session, port, 0 < n == count - 1) for n in range(count)))
+        stalled = count - 1 if count > 1 else None
+        await asyncio.gather(*(_view(session, port, viewer == stalled) for viewer in range(count)))
 
 
 if __name__ == "__main__":

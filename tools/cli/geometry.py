@@ -39,7 +39,7 @@ def calibrate(
     """Calibrate cameras from a wand."""
     from tools.rig.calibrate import session
 
-    print(*session.calibrate(session.Order(wand, length, lens, focal, size, pixels, throw or [], fps), to), sep="\n")
+    print(*session.calibrate(session.Options(wand, length, lens, focal, size, pixels, throw or [], fps), to), sep="\n")
 
 
 @app.command()
@@ -76,11 +76,10 @@ def fit(
     """Fit a species' skeleton to digitized points, from many views or from one."""
     from nodes.shared.body.skeleton import Body
     from nodes.shared.body.species import load_species
-    from tools.digitized.fit import chosen_views, fit_table
+    from tools.digitized.fit import FitOptions, chosen_views, fit_table
     from tools.digitized.points import points_and_cameras
 
     points, cameras = chosen_views(*points_and_cameras(xypts, calibration, pixels, lens), camera or [])
-    for line in fit_table(
-        xypts, points, cameras, Body(load_species(species)), pixels, masks or [], prior, save_prior, to
-    ):
+    options = FitOptions(to, pixels, masks or [], prior, save_prior)
+    for line in fit_table(xypts, points, cameras, Body(load_species(species)), options):
         print(line)

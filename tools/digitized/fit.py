@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,8 @@ TRIED_FRAMES = 16  # on which the world's handedness is judged
 POOR_SPANS = 0.05  # a median residual beyond this share of the span is not this species, or not this order
 ODD_SIZE = 2.0  # times the species' size, either way, beyond which an animal is not of it
 SIZED_FRAMES = 200  # on which that is judged
+SIZE_PERCENTILE = 75  # of the distances between landmarks, over those at rest
+EDGE_PX = 0.3  # by which a mask's edge lies beyond the middle of its last pixel
 
 
 def landmarks_of(points: Points, body: Body, path: Path) -> list[str]:
@@ -48,20 +51,26 @@ def read_outlines(masks: list[Path], cameras: list[Camera], rows: int, pixels: s
         raise InputError(
             f"--masks: give it once for each of the {len(cameras)} cameras, in their order, and give --pixels"
         )
-    for c, path in enumerate(masks):
+    for view, path in enumerate(masks):
         try:
             for outline, load in zip(outlines, open_footage(path).loaders(), strict=False):
-                mask = (picture := load()) > picture.max() / 2
-                if mask.any() and not (mask[[0, -1]].any() or mask[:, [0, -1]].any()):
-                    xy = np.argwhere(mask & ~(np.roll(mask, 1, 1) & np.roll(mask, -1, 1)))[:, ::-1].astype(float)
-                    back = np.eye(3) if cameras[c].height else np.linalg.inv(to_opencv(pixels or "", len(mask)))
-                    rim = undistorted(cameras[c : c + 1], xy @ back[:2, :2] + back[:2, 2])[:, 0, :2]
-                    outline[c] = (rim @ np.array([COSINES, SINES])).max(
-                        axis=0
-                    ) + 0.3  # The edge lies beyond the last pixel's middle.
+                picture = load()
+                mask = picture > picture.max() / 2
+                touches_border = mask[[0, -1]].any() or mask[:, [0, -1]].any()
+                if mask.any() and not touches_border:
+                    outline[view] = _reach(mask, cameras[view], pixels or "")
         except CutShortError:
             raise InputError(f"{path}: is cut short or damaged; write the masks again") from None
     return outlines
+
+
+def _reach(mask: Array, camera: Camera, pixels: str) -> Array:
+    """How far a mask reaches in each direction, in undistorted pixels. Only the ends of its rows can be furthest."""
+    inner = np.roll(mask, 1, 1) & np.roll(mask, -1, 1)
+    xy = np.argwhere(mask & ~inner)[:, ::-1].astype(float)
+    back = np.eye(3) if camera.height else np.linalg.inv(to_opencv(pixels, len(mask)))
+    rim = undistorted([camera], xy @ back[:2, :2] + back[:2, 2])[:, 0, :2]
+    return (rim @ np.array([COSINES, SINES])).max(axis=0) + EDGE_PX
 
 
 def size_of(body: Body, cameras: list[Camera], landmarks: list[str], xy: Array) -> float:
@@ -70,16 +79,21 @@ def size_of(body: Body, cameras: list[Camera], landmarks: list[str], xy: Array) 
     xyz = triangulated(cameras, xy[:: -(-len(xy) // SIZED_FRAMES)])[0]
     apart, usual = (np.linalg.norm(p[..., None, :] - p[..., None, :, :], axis=-1) for p in (xyz, rest))
     ratios = apart[:, usual > 0] / usual[usual > 0]
-    return float(np.nanpercentile(ratios, 75)) if np.isfinite(ratios).any() else np.nan
+    return float(np.nanpercentile(ratios, SIZE_PERCENTILE)) if np.isfinite(ratios).any() else np.nan
 
 
 class Flight:
     """The fit works in metres and a right-handed world, so another is changed on the way in and out."""
 
     def __init__(self, body: Body, prior: priors.Prior, cameras: list[Camera], landmarks: list[str], xy: Array) -> None:
-        self._parts, self._xy = (body, prior, cameras, landmarks), xy
+        self._body = body
+        self._prior = prior
+        self._cameras = cameras
+        self._landmarks = landmarks
+        self._xy = xy
         self._seen = undistorted(cameras, xy).reshape(*xy.shape[:3], 3).transpose(0, 2, 1, 3)
-        size, self.mirrored = size_of(body, cameras, landmarks, xy), False
+        size = size_of(body, cameras, landmarks, xy)
+        self.mirrored = False
         self.unit = next((u for u, metres in UNITS_M.items() if 1 / ODD_SIZE < size * metres < ODD_SIZE), "m")
         self.size = size * UNITS_M[self.unit]
 
@@ -87,8 +101,9 @@ class Flight:
         return np.array([1, -1 if mirrored else 1, 1]) / UNITS_M[self.unit]
 
     def fitter(self, mirrored: bool) -> Fitter:
-        (body, prior, cameras, landmarks), change = self._parts, np.append(self._to_given(mirrored), 1)
-        return Fitter(body, prior, [c.with_projection(c.projection * change) for c in cameras], landmarks)
+        change = np.append(self._to_given(mirrored), 1)
+        cameras = [camera.with_projection(camera.projection * change) for camera in self._cameras]
+        return Fitter(self._body, self._prior, cameras, self._landmarks)
 
     def evidence(self, fitter: Fitter, outlines: Array | None = None) -> dict[int, Evidence]:
         found = (fitter.evidence(seen, None if outlines is None else outlines[n]) for n, seen in enumerate(self._seen))
@@ -96,10 +111,11 @@ class Flight:
 
     def detect_mirror(self, y_upwards: bool) -> None:
         """Several views tell by which world lets the animal fly upright within its limits. One tells by its axes."""
-        if len(cameras := self._parts[2]) == 1:
-            self.mirrored = bool(np.linalg.det(cameras[0].projection[:, :3]) < 0) != y_upwards
+        if len(self._cameras) == 1:
+            self.mirrored = bool(np.linalg.det(self._cameras[0].projection[:, :3]) < 0) != y_upwards
             return
-        rows, costs = np.argsort(-np.isfinite(self._xy).sum(axis=(1, 2, 3)), kind="stable"), []
+        rows = np.argsort(-np.isfinite(self._xy).sum(axis=(1, 2, 3)), kind="stable")
+        costs = []
         for fitter in map(self.fitter, (False, True)):
             found = (fitter.evidence(self._seen[row]) for row in rows[: 4 * TRIED_FRAMES : 4])
             costs.append(sum(fitter.follow(evidence, None).cost for evidence in found if evidence))
@@ -127,7 +143,8 @@ def chosen_views(points: Points, cameras: list[Camera], numbers: list[int]) -> t
 def write_fit(
     flight: Flight, fitter: Fitter, fits: dict[int, Fit], points: Points, cameras: list[Camera], to: Path
 ) -> Iterator[str]:
-    body, xyz = fitter.body, flight.points(fitter, fits)[:, fitter.marks]
+    body = fitter.body
+    xyz = flight.points(fitter, fits)[:, fitter.marks]
     squares = ((np.stack([camera.project(xyz) for camera in cameras], axis=2) - points.xy) ** 2).sum(axis=3)
     views = np.isfinite(points.xy[..., 0]).sum(axis=2)
     residual = np.sqrt(np.nansum(squares, axis=2) / np.where(np.isfinite(squares).any(axis=2), views, np.nan))
@@ -151,7 +168,8 @@ def write_fit(
 
 
 def _cautions(flight: Flight, body: Body, cameras: list[Camera], xyz: Array, residual_px: float) -> Iterator[str]:
-    name, span = body.species.name, body.species.span_m / UNITS_M[flight.unit]
+    name = body.species.name
+    span = body.species.span_m / UNITS_M[flight.unit]
     span_px = np.mean([span * c.focal_px / np.nanmedian(np.linalg.norm(xyz - c.centre, axis=2)) for c in cameras])
     if flight.size > ODD_SIZE or flight.size < 1 / ODD_SIZE:
         yield f"The animal is {flight.size:.3g} times the size of {name}: check the species and the calibration's unit."
@@ -181,17 +199,18 @@ def save_prior(fitter: Fitter, fits: dict[int, Fit], landmarks: list[str], folde
     yield str(folder)
 
 
-def fit_table(
-    path: Path,
-    points: Points,
-    cameras: list[Camera],
-    body: Body,
-    pixels: str | None,
-    masks: list[Path],
-    prior: Path | None,
-    saved: Path | None,
-    to: Path,
-) -> Iterator[str]:
+@dataclass(frozen=True)
+class FitOptions:
+    to: Path  # the table of fitted points; the others go beside it
+    pixels: str | None = None  # where pixel (0, 0) is
+    masks: list[Path] = field(default_factory=list)  # each camera's footage of the animal's silhouette
+    prior: Path | None = None  # to fit with
+    save_prior: Path | None = None  # to learn from this flight
+
+
+def fit_table(path: Path, points: Points, cameras: list[Camera], body: Body, options: FitOptions) -> Iterator[str]:
+    pixels = options.pixels
+    saved = options.save_prior
     landmarks = landmarks_of(points, body, path)
     if saved and (saved / priors.DESCRIPTION).exists():
         raise InputError(f"{saved} already holds a prior, which is never overwritten; give another --save-prior")
@@ -199,11 +218,17 @@ def fit_table(
         raise InputError(
             f"{path}: one view cannot tell which way its y runs; add --pixels opencv, dltdv8, dltdv7 or argus"
         )
-    known = priors.prior_of(priors.read_prior(prior), body, landmarks, prior) if prior else priors.Prior.broad(body)
-    flight = Flight(body, known, cameras, landmarks, points.xy)
+    if options.prior:
+        prior = priors.prior_of(priors.read_prior(options.prior), body, landmarks, options.prior)
+    else:
+        prior = priors.Prior.broad(body)
+    flight = Flight(body, prior, cameras, landmarks, points.xy)
     flight.detect_mirror(y_upwards=not cameras[0].height and pixels in ("dltdv7", "argus"))
     fitter = flight.fitter(flight.mirrored)
-    if not (evidence := flight.evidence(fitter, read_outlines(masks, cameras, len(points.xy), pixels))):
+    evidence = flight.evidence(fitter, read_outlines(options.masks, cameras, len(points.xy), pixels))
+    if not evidence:
         raise InputError(f"{path}: no row has three landmarks in one view; digitize more")
-    yield from write_fit(flight, fitter, fits := fit_flight(fitter, evidence), points, cameras, to)
-    yield from save_prior(fitter, fits, landmarks, saved) if saved else ()
+    fits = fit_flight(fitter, evidence)
+    yield from write_fit(flight, fitter, fits, points, cameras, options.to)
+    if saved:
+        yield from save_prior(fitter, fits, landmarks, saved)

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,41 +30,55 @@ class Points:
         return Points(self.names, self.xy * changes[:, [0, 1], [0, 1]] + changes[:, :2, 2])
 
 
+class Column(NamedTuple):
+    point: str
+    camera: int  # as the table numbers it
+    axis: int  # 0 for x, 1 for y
+
+
 def read_points(path: Path) -> Points:
-    """A row is a frame. So a row of empty cells counts, unless the file spells its gaps out."""
     table = Table(path)
     header = next((line for line, cells in table.rows.items() if any(map(COLUMN.fullmatch, cells))), None)
     if header is None:
         raise InputError(
             f"{path}: has no columns such as pt1_cam1_X; give a DLTdv or Argus xypts table with its header"
         )
-    titles = table.rows[header]
-    found = {
-        n: (m[1], int(m[2]), int(m[3] in "yvYV")) for n, title in enumerate(titles) if (m := COLUMN.fullmatch(title))
-    }
-    names, cameras = list(dict.fromkeys(own[0] for own in found.values())), sorted({own[1] for own in found.values()})
+    columns = {}
+    for place, title in enumerate(table.rows[header]):
+        if match := COLUMN.fullmatch(title):
+            columns[place] = Column(match[1], int(match[2]), int(match[3] in "yvYV"))
+    names = list(dict.fromkeys(column.point for column in columns.values()))
+    cameras = sorted({column.camera for column in columns.values()})
     if all(re.fullmatch(r"pt\s*\d{1,9}", name, re.IGNORECASE) for name in names):  # The number says which it is.
         names.sort(key=lambda name: int(name[2:]))
-    if not len(set(found.values())) == len(found) == 2 * len(names) * len(cameras):
+    if not len(set(columns.values())) == len(columns) == 2 * len(names) * len(cameras):
         raise InputError(f"{path}, line {header}: each point needs one X and one Y column for each camera; correct it")
-    rows = {line: table.padded(line, len(titles)) for line in table.rows if line > header}
-    if not rows:
-        raise InputError(f"{path}: holds no points; check that it is the file you meant")
-    if max(len(table.rows[line]) for line in rows) == 3 < len(titles):
-        raise InputError(f"{path}: is a sparse table of row, column and value; export the points as a flat CSV file")
-    gaps = {cells[n] for cells in rows.values() for n in found if cells[n].lower() in MISSING}
-    if "" in gaps:
-        rows |= {line: [""] * len(titles) for line in table.blank if line > header}
-    elif not gaps and (unclear := [line for line in table.blank if header < line < max(rows)]):
-        raise InputError(
-            f"{path}, line {unclear[0]}: an empty row may be a frame or a spacer; write NaN in it, or delete it"
-        )
-    values = np.array([table.numbers(line, [cells[n] for n in found]) for line, cells in sorted(rows.items())])
-    xy = np.empty((len(rows), len(names), len(cameras), 2))
-    for column, (name, camera, axis) in zip(values.T, found.values(), strict=True):
-        xy[:, names.index(name), cameras.index(camera), axis] = column
+    values = _read_values(path, table, header, list(columns))
+    xy = np.empty((len(values), len(names), len(cameras), 2))
+    for numbers, column in zip(values.T, columns.values(), strict=True):
+        xy[:, names.index(column.point), cameras.index(column.camera), column.axis] = numbers
     xy[np.isnan(xy).any(axis=3)] = np.nan
     return Points(names, xy)
+
+
+def _read_values(path: Path, table: Table, header: int, places: list[int]) -> Array:
+    """(rows, places). A row is a frame. So a row of empty cells counts, unless the file spells its gaps out."""
+    width = len(table.rows[header])
+    rows = {line: table.padded(line, width) for line in table.rows if line > header}
+    if not rows:
+        raise InputError(f"{path}: holds no points; check that it is the file you meant")
+    if max(len(table.rows[line]) for line in rows) == 3 < width:
+        raise InputError(f"{path}: is a sparse table of row, column and value; export the points as a flat CSV file")
+    gaps = {cells[place] for cells in rows.values() for place in places if cells[place].lower() in MISSING}
+    if "" in gaps:
+        rows |= {line: [""] * width for line in table.blank if line > header}
+    elif not gaps:
+        unclear = [line for line in table.blank if header < line < max(rows)]
+        if unclear:
+            raise InputError(
+                f"{path}, line {unclear[0]}: an empty row may be a frame or a spacer; write NaN in it, or delete it"
+            )
+    return np.array([table.numbers(line, [cells[place] for place in places]) for line, cells in sorted(rows.items())])
 
 
 def points_and_cameras(
@@ -73,7 +88,8 @@ def points_and_cameras(
     spec = validate(
         CalibrationSpec, {"file": str(calibration), "pixels": pixels, "lens": lens and str(lens)}, "command line"
     )
-    points, cameras = read_points(path), list(read_cameras(spec.model_copy(update={"pixels": None})).values())
+    points = read_points(path)
+    cameras = list(read_cameras(spec.model_copy(update={"pixels": None})).values())
     if points.xy.shape[2] != len(cameras):
         raise InputError(
             f"{calibration}: calibrates {len(cameras)} cameras, but {path} has {points.xy.shape[2]}; give the "
@@ -94,4 +110,6 @@ def point_lines(titles: list[str], values: Array) -> Iterator[str]:
 
 def sibling(path: Path, kind: str) -> Path:
     """xyzpts.csv has xyzres.csv beside it, and any other name has its own with a suffix."""
-    return path.with_name(f"{path.stem.removesuffix('xyzpts')}{'' if path.stem.endswith('xyzpts') else '_'}{kind}.csv")
+    if path.stem.endswith("xyzpts"):
+        return path.with_name(f"{path.stem.removesuffix('xyzpts')}{kind}.csv")
+    return path.with_name(f"{path.stem}_{kind}.csv")

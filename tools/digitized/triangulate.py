@@ -10,7 +10,8 @@ from nodes.shared.geometry.points import triangulated, triangulated_as_dltdv
 from tools.digitized.points import Points, point_lines, sibling
 from tools.shared.sheets import write_whole
 
-GATE_RESIDUALS, LEAST_GATE_PX = 5.0, 3.0  # times the table's median residual: beyond it, views disagree
+GATE_RESIDUALS = 5.0  # times the table's median residual: beyond it, views disagree
+LEAST_GATE_PX = 3.0  # however small that median is
 POOR_PX = 5.0  # Real tables that were digitized with care leave a median residual of 2 to 4 px.
 
 
@@ -18,10 +19,11 @@ def triangulate(points: Points, cameras: list[Camera], robust: bool, to: Path) -
     """Of three or more views, one that the others outvote is left out. Two that disagree keep their large residual."""
     xyz, residual = (triangulated if robust else triangulated_as_dltdv)(cameras, points.xy)
     typical = float(np.nanmedian(residual)) if np.isfinite(residual).any() else np.nan
-    if robust and typical == typical:
+    if robust and not np.isnan(typical):
         agreed, smaller = triangulated(cameras, points.xy, max(GATE_RESIDUALS * typical, LEAST_GATE_PX))
         mended = np.isfinite(smaller) & (smaller != residual)
-        xyz[mended], residual[mended] = agreed[mended], smaller[mended]
+        xyz[mended] = agreed[mended]
+        residual[mended] = smaller[mended]
         yield f"Points that left out a view which disagreed: {mended.sum()}"
     write_whole(to, point_lines([f"{name}_{axis}" for name in points.names for axis in "XYZ"], xyz), keep_old=True)
     write_whole(

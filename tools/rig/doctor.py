@@ -10,7 +10,7 @@ import psutil
 
 from nodes.acquire.packing import BITS
 from nodes.record.results import free_bytes
-from nodes.shared.run.description import Run
+from nodes.shared.run.description import CameraDescription, Run
 from stream.errors import InputError
 from stream.messages import Message, Status
 from stream.recording import layout
@@ -21,13 +21,14 @@ from tools.run.commands import control_commands
 from tools.run.disk import ASSUMED_IN_VIEW, expected_rate, plain_write_mb_s
 from tools.shared.wording import duration
 
-RATE_TOLERANCE = 0.01
-LINK_SHARE, CPU_SHARE, DISK_MARGIN = (
-    0.9,
-    0.7,
-    1.5,
-)  # the most of a link or the CPU to use; the least disk speed to spare
-NIGHT_S = 2 * 3600
+RATE_TOLERANCE = 0.01  # of the rig's frame rate
+LINK_SHARE = 0.9  # the most of a camera's link to use
+CPU_SHARE = 0.7  # the most of the CPU to use, as animals will add to it
+DISK_MARGIN = 1.5  # the least speed of the disk, over what is needed
+NIGHT_S = 2 * 3600  # of recording, for which the disk must have room
+TRIGGERED_SKEW_FRAMES = 0.3  # the most between cameras that share a trigger
+FREE_SKEW_FRAMES = 1.4  # and between those that run free
+WRITE_TEST_BYTES = 1e9  # that must be free for the disk's speed to be tried
 OFF_CENTRE = 0.3  # of the picture: a principal point further off belongs to another size or pixel convention
 
 
@@ -49,18 +50,11 @@ def examine(run: Run, rig_folder: Path, disk: Path, seconds: float) -> Iterator[
         stamps = {camera: list(recording.messages("stamps", camera=camera)) for camera in recording.cameras}
         for camera in run.cameras:
             yield _delivery(camera.name, stamps[camera.name], reports, run.fps)
-            yield from _link(camera.model_dump(), run.fps)
+            yield from _link(camera, run.fps)
         yield from _skew(run, stamps)
         yield from _calibration(run)
-        yield Check(
-            busy < CPU_SHARE and not status["shed"],
-            f"CPU: {busy:.0%} in use{', and shedding work' * bool(status['shed'])}; animals will add to that",
-            "Close other programs, plug the laptop in, or lower the frame rate or the picture's size.",
-        )
-        faults = {
-            (e.kind, e.camera): e for e in recording.messages("events") if e.fault and e.kind not in ("dropped", "shed")
-        }
-        yield from (Check(False, event.text, event.remedy) for event in faults.values())
+        yield _cpu(busy, bool(status["shed"]))
+        yield from _faults(recording)
         yield from _disk(run, Path(name))
 
 
@@ -83,11 +77,15 @@ def _trial(run: Run, rig_folder: Path, out: Path, seconds: float) -> tuple[list[
 
 def _delivery(name: str, stamps: list[Any], reports: list[dict[str, Any]], fps: float) -> Check:
     """The rate is counted against the host's clock, as a stamp's time takes the stated rate on trust."""
-    counts = [own for report in reports if (own := report["nodes"].get(f"acquire:{name}", {})).get("frames")]
+    sources = (report["nodes"].get(f"acquire:{name}", {}) for report in reports)
+    counts = [own for own in sources if own.get("frames")]
     if len(stamps) < 4 or len({own["at_s"] for own in counts}) < 2:
         return Check(False, f"{name}: sends no frames", "Check its trigger, and that its packets fit the link's MTU.")
-    first, last, lost = counts[len(counts) // 3], counts[-1], sum(stamp.dropped for stamp in stamps[1:])
-    span_s, broken = max(last["at_s"] - first["at_s"], 1e-3), last.get("incomplete", 0)
+    first = counts[len(counts) // 3]
+    last = counts[-1]
+    lost = sum(stamp.dropped for stamp in stamps[1:])
+    span_s = max(last["at_s"] - first["at_s"], 1e-3)
+    broken = last.get("incomplete", 0)
     rate = (last["frames"] - first["frames"]) / span_s
     return Check(
         abs(rate - fps) < RATE_TOLERANCE * fps + 2 / span_s and not lost and not broken,
@@ -96,32 +94,61 @@ def _delivery(name: str, stamps: list[Any], reports: list[dict[str, Any]], fps: 
     )
 
 
-def _link(camera: dict[str, Any], fps: float) -> Iterator[Check]:
-    if features := camera.get("features"):
-        needed = camera["width"] * camera["height"] * BITS[features["PixelFormat"]] * fps / 1e6
-        speeds = (
-            features.get("GevLinkSpeed"),
-            *(features.get(f"DeviceLink{n}", 0) * 8e-6 for n in ("Speed", "ThroughputLimit")),
-        )
-        speed = min(filter(None, speeds), default=None)
-        yield Check(
-            speed is None or needed < LINK_SHARE * speed,
-            f"{camera['name']}: needs {needed:.0f} Mbit/s "
-            + (f"of its link's {speed:.0f}" if speed else "(link speed not stated)"),
-            "Use a faster link or a packed pixel format, or lower the frame rate.",
-        )
+def _link(camera: CameraDescription, fps: float) -> Iterator[Check]:
+    features = getattr(camera, "features", None)  # Only a live camera has them.
+    if not features:
+        return
+    needed_mbit_s = camera.width * camera.height * BITS[features["PixelFormat"]] * fps / 1e6
+    speeds_mbit_s = (
+        features.get("GevLinkSpeed"),
+        features.get("DeviceLinkSpeed", 0) * 8e-6,  # These two are in bytes a second.
+        features.get("DeviceLinkThroughputLimit", 0) * 8e-6,
+    )
+    speed_mbit_s = min(filter(None, speeds_mbit_s), default=None)
+    available = f"of its link's {speed_mbit_s:.0f}" if speed_mbit_s else "(link speed not stated)"
+    yield Check(
+        speed_mbit_s is None or needed_mbit_s < LINK_SHARE * speed_mbit_s,
+        f"{camera.name}: needs {needed_mbit_s:.0f} Mbit/s {available}",
+        "Use a faster link or a packed pixel format, or lower the frame rate.",
+    )
 
 
 def _skew(run: Run, stamps: dict[str, list[Any]]) -> Iterator[Check]:
-    taken = [{stamp.frame: stamp.host_ns / 1e6 for stamp in own} for own in stamps.values()]
-    if len(taken) > 1 and (shared := set.intersection(*map(set, taken))):
-        skew_ms = float(np.median([np.ptp([own[frame] for own in taken]) for frame in shared]))
-        triggered = run.settings.sync.mode in ("hardware", "software")
-        yield Check(
-            skew_ms < (300 if triggered else 1400) / run.fps,
-            f"Skew between cameras: {skew_ms:.2f} ms" + ", which 3D tracking allows for" * (not triggered),
-            "Check the trigger cable and TriggerSource, or use sync.mode: free.",
-        )
+    taken_ms = [{stamp.frame: stamp.host_ns / 1e6 for stamp in own} for own in stamps.values()]
+    if len(taken_ms) < 2:
+        return
+    shared = set.intersection(*map(set, taken_ms))
+    if not shared:
+        return
+    skew_ms = float(np.median([np.ptp([own[frame] for own in taken_ms]) for frame in shared]))
+    finding = f"Skew between cameras: {skew_ms:.2f} ms"
+    if run.settings.sync.mode in ("hardware", "software"):
+        most_frames = TRIGGERED_SKEW_FRAMES
+    else:
+        most_frames = FREE_SKEW_FRAMES
+        finding += ", which 3D tracking allows for"
+    remedy = "Check the trigger cable and TriggerSource, or use sync.mode: free."
+    yield Check(skew_ms < 1000 * most_frames / run.fps, finding, remedy)
+
+
+def _cpu(busy: float, is_shedding: bool) -> Check:
+    shedding = ", and shedding work" if is_shedding else ""
+    return Check(
+        busy < CPU_SHARE and not is_shedding,
+        f"CPU: {busy:.0%} in use{shedding}; animals will add to that",
+        "Close other programs, plug the laptop in, or lower the frame rate or the picture's size.",
+    )
+
+
+def _faults(recording: Recording) -> Iterator[Check]:
+    """The last of each kind for each camera. Lost frames and shed work have checks of their own."""
+    faults = {
+        (event.kind, event.camera): event
+        for event in recording.messages("events")
+        if event.fault and event.kind not in ("dropped", "shed")
+    }
+    for event in faults.values():
+        yield Check(False, event.text, event.remedy)
 
 
 def _calibration(run: Run) -> Iterator[Check]:
@@ -135,13 +162,15 @@ def _calibration(run: Run) -> Iterator[Check]:
 
 
 def _disk(run: Run, folder: Path) -> Iterator[Check]:
-    rate, free, level = expected_rate(run), free_bytes(folder), run.settings.record.level
+    rate = expected_rate(run)
+    free = free_bytes(folder)
+    level = run.settings.record.level
     yield Check(
         free / rate > NIGHT_S,
         f"Disk: {free / 1e9:.0f} GB free, which last {duration(free / rate)} of {level} with {ASSUMED_IN_VIEW} in view",
         "Free some space, or record a lower level.",
     )
-    if free > 1e9:
+    if free > WRITE_TEST_BYTES:
         speed = plain_write_mb_s(folder)
         finding = f"Disk: writes {speed:.0f} MB/s, and {rate / 1e6:.0f} are needed"
         yield Check(speed > DISK_MARGIN * rate / 1e6, finding, "Use a faster disk, or record a lower level.")

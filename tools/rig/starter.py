@@ -26,9 +26,11 @@ meta:
 
 def rig_lines(found: list[dict[str, str]]) -> Iterator[str]:
     """A camera that cannot be used is listed as a comment, with the reason."""
-    lines, rates = [], list[float]()
+    lines = []
+    rates = list[float]()
     for device in found:
-        spec, name = GenICam(serial=device["serial"], producer=device["producer"]), f"cam{len(rates) + 1}"
+        spec = GenICam(serial=device["serial"], producer=device["producer"])
+        name = f"cam{len(rates) + 1}"
         try:
             if len(rates) == MAX_CAMERAS:
                 raise InputError(f"a rig has at most {MAX_CAMERAS} cameras")

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,13 +32,15 @@ def read_labels(path: Path) -> Labels:
     axes = [cell.lower() for cell in table.rows[header["coords"]]]
     parts, owners = (table.padded(header.get(name, 0), len(axes)) for name in ("bodyparts", "individuals"))
     columns = [n for n in range(len(axes) - 1) if axes[n : n + 2] == ["x", "y"]]
-    if (still := [n for n in columns if owners[n] == "single"]) and len(still) < len(columns):
+    still = [n for n in columns if owners[n] == "single"]
+    if still and len(still) < len(columns):
         warn(f"{path}: leaves out {', '.join(parts[n] for n in still)}, which DeepLabCut keeps for no animal")
         columns = [n for n in columns if n not in still]
     names = list(dict.fromkeys(parts[n] for n in columns))
     if not columns or "" in names or len({(owners[n], parts[n]) for n in columns}) < len(columns):
         raise InputError(f"{path}: each landmark needs a name of its own, over an x and a y column; correct the header")
-    images, points = [], []
+    images = []
+    points = []
     for line in (line for line in table.rows if line > max(header.values())):
         cells = table.padded(line, len(axes))
         for owner in dict.fromkeys(owners[n] for n in columns):
@@ -70,11 +73,12 @@ def table_lines(scorer: str, names: list[str], axes: list[str], rows: Iterable[t
     """Each row is its name, and (landmarks, axes)."""
 
     def line(*cells: object) -> str:
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerow(cells)
         return text.getvalue()
 
     yield line("scorer", *[scorer] * len(names) * len(axes))
     yield line("bodyparts", *(name for name in names for _ in axes))
     yield line("coords", *axes * len(names))
     for name, values in rows:
-        yield line(name, *("" if value != value else f"{value:.7g}" for value in values.ravel().tolist()))
+        yield line(name, *("" if math.isnan(value) else f"{value:.7g}" for value in values.ravel().tolist()))

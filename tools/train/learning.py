@@ -13,12 +13,26 @@ from tools.shared.wording import progress
 from tools.train import network
 from tools.train.samples import Samples
 
-BATCH, RATE, DECAY = 16, 5e-3, 0.06
+BATCH = 16  # crops a step
+RATE = 5e-3  # the highest learning rate
+DECAY = 0.06  # AdamW's weight decay
+BETAS = (0.9, 0.99)  # and its memory of gradients and of their squares
+WARM_UP = 0.05  # the share of the steps over which the rate rises
+CLEARLY_WORSE = 1.25  # times the least held-out error so far
 CHECKS = 16  # of the held-out error, over a training
 
 
 def _device() -> str:
-    return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
+def _learning_rate(step: int, steps: int) -> float:
+    """It rises, holds until about three tenths of the way, and then falls in a line to almost nothing."""
+    rising = step / (WARM_UP * steps)
+    falling = 1.4 * (1.005 - step / steps)
+    return RATE * min(rising, 1, falling)
 
 
 def _has_bfloat16() -> bool:
@@ -30,7 +44,10 @@ def _error(model: torch.nn.Module, crops: Array, points: Array, either_side: lis
     with torch.no_grad():
         logits = model.eval()(torch.from_numpy(crops[:, None]).to(device)).cpu().contiguous().numpy()
     found = peaks(logits, crops.shape[2] / logits.shape[3], 1)[:, 0, :, :2]
-    errors = [np.nanmean(np.linalg.norm(found - points[:, o], axis=2), axis=1) for o in (slice(None), either_side) if o]
+    namings = [points]
+    if either_side:
+        namings.append(points[:, either_side])
+    errors = [np.nanmean(np.linalg.norm(found - named, axis=2), axis=1) for named in namings]
     return float(np.min(errors, axis=0).mean())
 
 
@@ -39,15 +56,18 @@ def learn(
 ) -> torch.nn.Module:
     """Writes the network that did best on `held_out`. After Ctrl-C it writes the best so far, and raises."""
     torch.manual_seed(seed)
-    random, device = np.random.default_rng(seed), _device()
-    taught, check = np.setdiff1d(np.arange(len(samples.points)), held_out), samples.batch(held_out, None)
+    random = np.random.default_rng(seed)
+    device = _device()
+    taught = np.setdiff1d(np.arange(len(samples.points)), held_out)
+    check = samples.batch(held_out, None)
     model = network.Heatmaps(samples.points.shape[1], samples.side, width, centred)
     model.to(device, memory_format=torch.channels_last)
-    optimizer = torch.optim.AdamW(model.parameters(), RATE, (0.9, 0.99), weight_decay=DECAY, fused=device != "mps")
-    best, least = model, math.inf
+    optimizer = torch.optim.AdamW(model.parameters(), RATE, BETAS, weight_decay=DECAY, fused=device != "mps")
+    best = model
+    least = math.inf
     try:
         for step in progress(range(1, steps + 1), "Training" if centred else "Learning to find the animal"):
-            optimizer.param_groups[0]["lr"] = RATE * min(step / (0.05 * steps), 1, 1.4 * (1.005 - step / steps))
+            optimizer.param_groups[0]["lr"] = _learning_rate(step, steps)
             crops, points = (
                 torch.from_numpy(a).to(device) for a in samples.batch(random.choice(taught, BATCH), random)
             )
@@ -58,7 +78,8 @@ def learn(
             optimizer.step()
             if step % -(-steps // CHECKS) == 0 or step == steps:
                 # A few held-out frames are a noisy judge, so a later network wins unless it is clearly worse.
-                if (error := _error(model, *check, samples.either_side, device)) < 1.25 * least:
+                error = _error(model, *check, samples.either_side, device)
+                if error < CLEARLY_WORSE * least:
                     best = copy.deepcopy(model)
                 least = min(least, error)
     finally:

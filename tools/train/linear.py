@@ -14,18 +14,22 @@ from tools.train.network import export
 from tools.train.samples import Samples
 
 WEIGHTS = "timm/resnet18.a1_in1k"
-CELLS, VARIATIONS, BATCH = 3, 12_000, 100
-RIDGES = (0.003, 0.03, 0.3, 3.0)
+CELLS = 3  # along each side of a crop, to which its features are pooled
+VARIATIONS = 12_000  # of the labelled crops, on which the layer is fitted
+BATCH = 100  # crops whose features are computed at once
+RIDGES = (0.003, 0.03, 0.3, 3.0)  # the penalties that are tried, as shares of the features' mean square
 
 
 class _Block(nn.Module):
     def __init__(self, before: int, after: int) -> None:
         super().__init__()
         stride = after // before
-        self.conv1, self.bn1 = nn.Conv2d(before, after, 3, stride, 1, bias=False), nn.BatchNorm2d(after)
-        self.conv2, self.bn2 = nn.Conv2d(after, after, 3, 1, 1, bias=False), nn.BatchNorm2d(after)
+        self.conv1 = nn.Conv2d(before, after, 3, stride, 1, bias=False)
+        self.bn1 = nn.BatchNorm2d(after)
+        self.conv2 = nn.Conv2d(after, after, 3, 1, 1, bias=False)
+        self.bn2 = nn.BatchNorm2d(after)
         shortcut = [nn.Conv2d(before, after, 1, stride, bias=False), nn.BatchNorm2d(after)]
-        self.downsample = nn.Sequential(*shortcut[: 2 * (stride > 1)])
+        self.downsample = nn.Sequential(*shortcut) if stride > 1 else nn.Sequential()
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.bn2(self.conv2(self.bn1(self.conv1(x)).relu())) + self.downsample(x)).relu()
@@ -36,7 +40,8 @@ class Linear(nn.Module):
 
     def __init__(self, landmarks: int, side: int) -> None:
         super().__init__()
-        self.conv1, self.bn1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64)
+        self.conv1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False)
+        self.bn1 = nn.BatchNorm2d(64)
         self.layer1, self.layer2, self.layer3 = (
             nn.Sequential(_Block(a, b), _Block(b, b)) for a, b in ((64, 64), (64, 128), (128, 256))
         )
@@ -66,20 +71,26 @@ def pretrained() -> dict[str, Tensor]:
 @torch.no_grad()
 def learn(samples: Samples, held_out: Array, seed: int, path: Path) -> None:
     """Ridge regression, with the penalty that does best on `held_out`."""
-    model, random = Linear(samples.points.shape[1], samples.side), np.random.default_rng(seed)
+    model = Linear(samples.points.shape[1], samples.side)
+    random = np.random.default_rng(seed)
     model.load_state_dict(pretrained(), strict=False)
-    taught, samples.absent = np.setdiff1d(np.arange(len(samples.points)), held_out), 0.0
+    taught = np.setdiff1d(np.arange(len(samples.points)), held_out)
+    samples.absent = 0.0
 
     def described(chosen: Array, varied: bool) -> tuple[Tensor, Tensor]:
         crops, points = map(torch.from_numpy, samples.batch(chosen, random if varied else None))
         return model.features(crops[:, None]).double(), points.flatten(1).double()
 
     batches = [described(random.choice(taught, BATCH), True) for _ in progress(range(VARIATIONS // BATCH), "Features")]
-    (x, y), (check_x, check_y) = (torch.cat(part) for part in zip(*batches, strict=True)), described(held_out, False)
-    x_mean, y_mean = x.mean(dim=0), y.nanmean(dim=0).nan_to_num()
-    x, y = x - x_mean, (y - y_mean).nan_to_num()
-    gram, pull = x.T @ x, x.T @ y
-    tries = [torch.linalg.solve(gram + ridge * gram.diag().mean() * torch.eye(len(gram)), pull) for ridge in RIDGES]
+    x, y = (torch.cat(part) for part in zip(*batches, strict=True))
+    check_x, check_y = described(held_out, False)
+    x_mean = x.mean(dim=0)
+    y_mean = y.nanmean(dim=0).nan_to_num()
+    x = x - x_mean
+    y = (y - y_mean).nan_to_num()
+    gram = x.T @ x
+    moments = x.T @ y
+    tries = [torch.linalg.solve(gram + ridge * gram.diag().mean() * torch.eye(len(gram)), moments) for ridge in RIDGES]
     weights = min(tries, key=lambda w: float(((check_x - x_mean) @ w + y_mean - check_y).abs().nanmean()))
     model.places.weight.copy_(weights.T)
     model.places.bias.copy_(y_mean - x_mean @ weights)

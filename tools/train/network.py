@@ -9,6 +9,8 @@ from torch.nn import functional
 
 TARGET_SIGMA = 0.7  # cells
 FINE_BELOW_PX = 64  # Smaller crops get maps of half their size, not a quarter.
+NEAR_CELLS = 2.5  # from a label, within which the map's mean place is taken
+MASKED_LOGIT = -1e4  # leaves a cell no chance
 
 
 def _layer(before: int, after: int, stride: int = 1, size: int = 3) -> nn.Module:
@@ -31,14 +33,18 @@ class Heatmaps(nn.Module):
 
     def __init__(self, landmarks: int, side: int, width: int, centred: bool = True) -> None:
         super().__init__()
-        stride, (a, b, c, d) = 1 if side < FINE_BELOW_PX else 2, (n * width for n in (1, 2, 4, 6))
-        self.stem = nn.Sequential(_layer(1, a, stride, 2 * stride + 1), _layer(a, b, 2))
-        self.place = nn.Parameter(torch.zeros(1, b, *[side // stride // 2] * 2)) if centred else None
-        self.fine = _Residual(b, 1)
-        self.middle = nn.Sequential(_layer(b, c, 2), _Residual(c, 2))
-        self.coarse = nn.Sequential(_layer(c, d, 2), _Residual(d, 2), _Residual(d, 2), _layer(d, c, size=1))
-        self.rise = nn.Sequential(_layer(c, 3 * width), _layer(3 * width, b, size=1))
-        self.head = nn.Sequential(_layer(b, b), nn.Conv2d(b, landmarks, 1))
+        stride = 1 if side < FINE_BELOW_PX else 2
+        map_side = side // stride // 2
+        fine, middle, coarse = (times * width for times in (2, 4, 6))  # channels at each scale
+        self.stem = nn.Sequential(_layer(1, width, stride, 2 * stride + 1), _layer(width, fine, 2))
+        self.place = nn.Parameter(torch.zeros(1, fine, map_side, map_side)) if centred else None
+        self.fine = _Residual(fine, 1)
+        self.middle = nn.Sequential(_layer(fine, middle, 2), _Residual(middle, 2))
+        self.coarse = nn.Sequential(
+            _layer(middle, coarse, 2), _Residual(coarse, 2), _Residual(coarse, 2), _layer(coarse, middle, size=1)
+        )
+        self.rise = nn.Sequential(_layer(middle, 3 * width), _layer(3 * width, fine, size=1))
+        self.head = nn.Sequential(_layer(fine, fine), nn.Conv2d(fine, landmarks, 1))
 
     def forward(self, crops: Tensor) -> Tensor:
         start = self.stem(crops)
@@ -62,14 +68,15 @@ def _losses(logits: Tensor, points: Tensor, side: int) -> Tensor:
     The distance of the mean near the label is added, which is what makes peaks exact between cells.
     """
     cells = logits.shape[-1]
-    known, at = points.isfinite().all(dim=-1), (points.nan_to_num() + 0.5) * cells / side - 0.5
+    known = points.isfinite().all(dim=-1)
+    at = (points.nan_to_num() + 0.5) * cells / side - 0.5
     inside = ((at > -0.5) & (at < cells - 0.5)).all(dim=-1)
     across, down = (torch.arange(cells, device=at.device) - at[..., None]).unbind(dim=2)
-    bells = [torch.softmax(-0.5 * (away / TARGET_SIGMA) ** 2, dim=-1) for away in (across, down)]
+    gaussians = [torch.softmax(-0.5 * (away / TARGET_SIGMA) ** 2, dim=-1) for away in (across, down)]
     total = functional.softplus(logits.flatten(2).logsumexp(dim=-1))
-    entropy = total - inside * ((logits * bells[0][..., None, :]).sum(dim=-1) * bells[1]).sum(dim=-1)
-    near = (across.abs() < 2.5)[..., None, :] & (down.abs() < 2.5)[..., None]
-    chance = logits.masked_fill(~near, -1e4).flatten(2).softmax(dim=-1).view_as(logits)
+    entropy = total - inside * ((logits * gaussians[0][..., None, :]).sum(dim=-1) * gaussians[1]).sum(dim=-1)
+    near = (across.abs() < NEAR_CELLS)[..., None, :] & (down.abs() < NEAR_CELLS)[..., None]
+    chance = logits.masked_fill(~near, MASKED_LOGIT).flatten(2).softmax(dim=-1).view_as(logits)
     error = (chance.sum(dim=2) * across).sum(dim=-1).abs() + (chance.sum(dim=3) * down).sum(dim=-1).abs()
     return ((entropy + inside * error) * known).sum(dim=1)
 

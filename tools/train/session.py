@@ -20,10 +20,16 @@ from tools.shared.wording import progress
 from tools.train import parts, samples
 from tools.train.labels import Labels, read_labels, table_lines
 
-INPUT_PX, WIDTH = {"cnn": 80, "linear": 128, "parts": 80}, 16
-HELD_OUT_SHARE, MAX_HELD_OUT, MIN_IMAGES = 0.1, 64, 4
-STEPS_A_LABEL, STEPS = 5, (2000, 6000)
-WORST = 12
+INPUT_PX = {"cnn": 80, "linear": 128, "parts": 80}  # the largest side of a crop as each method sees it
+WIDTH = 16  # channels of the network's first layer
+HELD_OUT_SHARE = 0.1  # of the images, on which the model is judged
+MAX_HELD_OUT = 64  # images
+MIN_IMAGES = 4
+STEPS_A_LABEL = 5  # of training, for each labelled image
+MIN_STEPS = 2000
+MAX_STEPS = 6000
+LOCATOR_STEPS = 500  # the most for the locator, which has one point to learn
+WORST = 12  # held-out images that are drawn
 
 
 def require_torch(*others: str) -> None:
@@ -51,8 +57,10 @@ def write_model(folder: Path, work: Callable[[Path], Description]) -> Descriptio
 
 
 def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -> Iterator[str]:
-    if method != "parts":
-        require_torch(*["safetensors", "huggingface_hub"] * (method == "linear"))
+    if method == "linear":
+        require_torch("safetensors", "huggingface_hub")
+    elif method != "parts":
+        require_torch()
     labels = read_labels(path)
     if len(labels.images) < MIN_IMAGES:
         raise InputError(f"{path}: labels only {len(labels.images)} images; label about 100, and at least {MIN_IMAGES}")
@@ -89,10 +97,10 @@ def _learn(labels: Labels, description: Description, held_out: Array, steps: int
         return
     from tools.train import learning, linear
 
-    steps = steps or int(np.clip(STEPS_A_LABEL * len(labels.images), *STEPS))
+    steps = steps or int(np.clip(STEPS_A_LABEL * len(labels.images), MIN_STEPS, MAX_STEPS))
     if description.locator_scale:
         whole = samples.locator_samples(labels, description)
-        learning.learn(whole, held_out, min(steps, STEPS[0] // 4), seed, to / LOCATOR, WIDTH // 2, centred=False)
+        learning.learn(whole, held_out, min(steps, LOCATOR_STEPS), seed, to / LOCATOR, WIDTH // 2, centred=False)
     if description.method == "linear":
         linear.learn(samples.crop_samples(labels, description), held_out, seed, to / NETWORK)
     else:
@@ -103,15 +111,14 @@ def _judge(spotter: Spotter, labels: Labels, held_out: Array, picture: Path) -> 
     from matplotlib.figure import Figure
 
     found = np.array([spotter.predict(read_image(labels.images[n]))[:, :2] for n in held_out])
-    errors, rows = np.linalg.norm(found - labels.points[held_out], axis=2), -(-min(len(held_out), WORST) // 4)
+    errors = np.linalg.norm(found - labels.points[held_out], axis=2)
+    rows = -(-min(len(held_out), WORST) // 4)
     figure = Figure((12, 3.1 * rows + 0.3), layout="constrained")
     figure.suptitle("The worst held-out images: labels in green, the model in red")
     for place, k in enumerate(np.argsort(-np.nanmean(errors, axis=1))[:WORST]):
-        axes, image, own = (
-            figure.add_subplot(rows, 4, place + 1),
-            labels.images[held_out[k]],
-            labels.points[held_out[k]],
-        )
+        axes = figure.add_subplot(rows, 4, place + 1)
+        image = labels.images[held_out[k]]
+        own = labels.points[held_out[k]]
         axes.imshow(read_image(image), "gray")
         axes.plot(*np.stack([own, found[k]]).transpose(2, 0, 1), "y", lw=0.6)
         axes.plot(*own.T, ".", c="lime")

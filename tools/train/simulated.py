@@ -19,23 +19,33 @@ from tools.shared.wording import progress
 from tools.train.samples import Samples
 from tools.train.session import MAX_HELD_OUT, require_torch, write_model
 
-INPUT_PX, WIDTH, STEPS = 32, 8, 12_000
-SIDE_PX, ANIMALS = 96, 40  # of a rendered picture, and the animals drawn from each viewpoint
+INPUT_PX = 32  # the side of a crop
+WIDTH = 8  # channels of the network's first layer
+STEPS = 12_000
+SIDE_PX = 96  # of a rendered picture
+ANIMALS = 40  # drawn from each viewpoint
+STEPS_A_VIEWPOINT = 20  # so that a longer training has more examples
+SPAN_PX = (16, 36)  # the range of the animals' size in the picture
+ELEVATION_DEG = (-15, 65)  # the range of the angle at which the camera looks up
 
 
 def _views(species: Species, seed: int, random: np.random.Generator) -> list[tuple[Array, Array]]:
     """Animals of one colony as segmentation would hand them on, from one camera below or level with them."""
-    distance, up = FIELD_FOCAL_PX * species.span_m / random.uniform(16, 36), np.radians(random.uniform(-15, 65))
+    distance = FIELD_FOCAL_PX * species.span_m / random.uniform(*SPAN_PX)
+    up = np.radians(random.uniform(*ELEVATION_DEG))
     camera = looking_at(
         -distance * np.array([0, np.cos(up), np.sin(up)]), np.zeros(3), FIELD_FOCAL_PX, SIDE_PX, SIDE_PX
     )
     scene = Scene(SceneSettings(kind="hovering", seed=seed), species, [camera])
-    renderer, views = Renderer(scene, 0), []
+    renderer = Renderer(scene, 0)
+    views = []
     for _ in range(ANIMALS):
         state = scene.state(random.uniform(0, 100))
-        animal, heading = state.animals, random.uniform(0, 2 * np.pi)
+        animal = state.animals
+        heading = random.uniform(0, 2 * np.pi)
         animal["chord"], animal["girth"], animal["length"] = random.uniform([0.8, 0.7, 0.8], [1.9, 1.3, 1.35])
-        animal["wing_warmth"], state.roll[0] = random.uniform(0.15, 0.85), random.normal(0, 0.35)
+        animal["wing_warmth"] = random.uniform(0.15, 0.85)
+        state.roll[0] = random.normal(0, 0.35)
         state.velocity[0] = np.cos(heading), np.sin(heading), random.normal(0.1, 0.2)
         state.xyz[0] = random.normal(0, 0.02 * species.span_m, 3)
         state.shape[0] = state.shape[0] * random.uniform(0.7, 1.3, 4) + random.normal(0, 0.1, 4) * [1, 1, 1, 0]
@@ -50,11 +60,13 @@ def train_on_simulator(name: str, folder: Path, seed: int, steps: int | None) ->
     require_torch()
     from tools.train.learning import learn
 
-    species, random, steps = load_species(name), np.random.default_rng(seed), steps or STEPS
+    species = load_species(name)
+    random = np.random.default_rng(seed)
+    steps = steps or STEPS
     names = landmark_names(species)
 
     def work(scratch: Path) -> Description:
-        colonies = progress(range(max(steps // 20, 4)), "Rendering")
+        colonies = progress(range(max(steps // STEPS_A_VIEWPOINT, 4)), "Rendering")
         pictures, points = zip(
             *(view for n in colonies for view in _views(species, 1000 * seed + n, random)), strict=True
         )
