@@ -15,8 +15,9 @@ from stream.transport.codec import Packet
 from stream.transport.control import find_run, request, running_addresses
 from stream.transport.keys import Key
 
-FAREWELL = b"\0end"
-PATIENCE_MS = 3000  # of silence, after which the subscriber asks whether the run is still there
+END_OF_RUN = b"\0end"
+SILENCE_MS = 3000  # of silence, after which the subscriber asks whether the run is still there
+LOOK_EVERY_S = 0.05  # for a run that has not started yet
 
 
 def subscribe(
@@ -36,38 +37,50 @@ def subscribe(
 
 
 def _find_publisher(address: str | None, key: Path | None, deadline: float) -> tuple[str, str]:
+    """The run's control address, and its publisher's."""
     while not address and not running_addresses() and time.monotonic() < deadline:
-        time.sleep(0.05)
+        time.sleep(LOOK_EVERY_S)
     address = find_run(address)
-    while "address" not in (publisher := request(address, "status", key)["nodes"].get("publish", {})):
+    while True:
+        publisher = request(address, "status", key)["nodes"].get("publish", {})
+        if "address" in publisher:
+            break
         if time.monotonic() > deadline:
             raise InputError(f"the run at {address} has not started to publish; allow it a longer wait_s")
-        time.sleep(0.05)
-    host, _, port = address.rpartition(":")
-    return address, f"{host}:{int(port) + 1}" if key else publisher["address"]
+        time.sleep(LOOK_EVERY_S)
+    if key:  # A hub publishes to other machines on the port after its own.
+        host, _, port = address.rpartition(":")
+        return address, f"{host}:{int(port) + 1}"
+    return address, publisher["address"]
 
 
 def _listen(topics: tuple[str, ...], address: str | None, key: Path | None, deadline: float) -> Iterator[Any]:
     address, publisher = _find_publisher(address, key, deadline)
-    counts: dict[str, int] = {}
+    last_serial: dict[str, int] = {}  # by topic
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger = 0
-        for prefix in (FAREWELL, *(topic.encode() + b"\0" for topic in topics)):
+        for prefix in (END_OF_RUN, *(topic.encode() + b"\0" for topic in topics)):
             socket.subscribe(prefix)
-        Key.read(key).connect(socket, publisher) if key else socket.connect(publisher)
+        if key:
+            Key.read(key).connect(socket, publisher)
+        else:
+            socket.connect(publisher)
         while True:
-            if not socket.poll(PATIENCE_MS):
+            if not socket.poll(SILENCE_MS):
                 try:
                     request(address, "status", key)
                 except InputError:
                     warnings.warn("the run has gone without saying that it ended", RuntimeWarning, stacklevel=2)
                     return
                 continue
-            wire, serial = socket.recv_multipart()
-            if wire == FAREWELL:
+            wire, digits = socket.recv_multipart()
+            if wire == END_OF_RUN:
                 return
-            packet, count = Packet.from_wire(wire), int(serial)
-            if (missed := count - counts.get(packet.topic.name, count - 1) - 1) > 0:
-                warnings.warn(f"too slow: missed {missed} '{packet.topic.name}' messages", RuntimeWarning, stacklevel=2)
-            counts[packet.topic.name] = count
+            packet = Packet.from_wire(wire)
+            name = packet.topic.name
+            serial = int(digits)
+            missed = serial - last_serial[name] - 1 if name in last_serial else 0
+            if missed > 0:
+                warnings.warn(f"too slow: missed {missed} '{name}' messages", RuntimeWarning, stacklevel=2)
+            last_serial[name] = serial
             yield packet.message

@@ -27,6 +27,10 @@ class Graph:
     watchdog_s: float = 3.0  # of silence, after which a live process is taken to hang
 
     @property
+    def fps(self) -> float:
+        return self.run.get("fps", 1.0)
+
+    @property
     def processes(self) -> list[str]:
         return list(dict.fromkeys(node.process for node in self.nodes))
 
@@ -62,9 +66,10 @@ class Ports:
     carries: list[str] = field(default_factory=list)
 
     def feeds(self, other: "Ports") -> list[str]:
-        same_camera = not self.camera or not other.camera or self.camera == other.camera
-        shared = [topic for topic in self.outputs if topic in other.inputs]
-        return [topic for topic in shared if topic != "events"] if same_camera else []  # Events go by the supervisor.
+        """The topics that flow from this node to the other. Events go by the supervisor instead."""
+        if self.camera and other.camera and self.camera != other.camera:
+            return []
+        return [topic for topic in self.outputs if topic in other.inputs and topic != "events"]
 
 
 @dataclass
@@ -82,14 +87,22 @@ def find_edges(ports: list[Ports]) -> list[Edge]:
     edges: dict[tuple[str, str], Edge] = {}
     for sender in ports:
         for receiver in ports:
-            if sender.process != receiver.process and (topics := sender.feeds(receiver)):
-                key = sender.process, receiver.process
-                edge = edges.setdefault(key, Edge(*key))
-                edge.routes += [(topic, receiver.camera) for topic in topics]
-                edge.cameras = list(dict.fromkeys(filter(None, [*edge.cameras, sender.camera, *sender.carries])))
+            topics = sender.feeds(receiver)
+            if not topics or sender.process == receiver.process:
+                continue
+            edge = edges.setdefault((sender.process, receiver.process), Edge(sender.process, receiver.process))
+            edge.routes += [(topic, receiver.camera) for topic in topics]
+            for camera in (sender.camera, *sender.carries):
+                if camera and camera not in edge.cameras:
+                    edge.cameras.append(camera)
+    _refuse_circles(list(edges.values()))
+    return list(edges.values())
+
+
+def _refuse_circles(edges: list[Edge]) -> None:
     order: TopologicalSorter[str] = TopologicalSorter()
-    for sending, receiving in edges:
-        order.add(receiving, sending)
+    for edge in edges:
+        order.add(edge.receiver, edge.sender)
     try:
         order.prepare()
     except CycleError as error:
@@ -97,4 +110,3 @@ def find_edges(ports: list[Ports]) -> list[Edge]:
         raise InputError(
             f"the rig's processes wait on each other ({circle}); group the nodes so that messages flow one way"
         ) from None
-    return list(edges.values())

@@ -5,14 +5,25 @@ import time
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from stream.recording.layout import stream_name
 from stream.recording.writer import StreamWriter
 from stream.transport.codec import Packet
 
-SYNC_S = 0.5
+SYNC_S = 0.5  # between syncs to the disk, which bounds what a power cut takes
+IDLE_S = SYNC_S / 5  # between the writer's rounds
+WAKE_BYTES = 1 << 20  # Less than this waits for the next round.
+ROOM_POLL_S = 0.002
+CLOSE_POLL_S = 0.05
 STALL_S = 5.0  # without progress, after which a writer is no longer waited for
 RETRY_S = 5.0  # after an error, before a new segment is tried
+
+
+class Queued(NamedTuple):
+    packet: Packet
+    size_bytes: int
+    host_ns: int
 
 
 class Spool:
@@ -21,30 +32,36 @@ class Spool:
     def __init__(
         self, folder: Path, segment_s: float, capacity_bytes: int, encode: Callable[[Packet], bytes], manifest: str = ""
     ) -> None:
-        self._folder, self._segment_s, self._manifest = folder, segment_s, manifest
-        self._capacity, self._encode = capacity_bytes, encode
-        self._queue: deque[tuple[Packet, int, int]] = deque()
+        self._folder = folder
+        self._segment_s = segment_s
+        self._manifest = manifest
+        self._capacity_bytes = capacity_bytes
+        self._encode = encode
+        self._queue: deque[Queued] = deque()
         self._added_bytes = self._taken_bytes = 0  # Each has one writing thread, so neither needs a lock.
         self._writers: dict[str, StreamWriter] = {}
-        self._wake, self._closing = threading.Event(), False
-        self._progress_s, self._retry_s = time.monotonic(), 0.0
+        self._wake = threading.Event()
+        self._closing = False
+        self._progress_s = time.monotonic()
+        self._retry_s = 0.0
         self._newest_frame = -1
         self.safe_frame = -1  # the last that is known to be on the disk
-        self.written_bytes = self.lost = 0
+        self.written_bytes = 0
+        self.lost = 0  # messages
         self.error = ""
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
-    def put(self, packet: Packet, size: int, host_ns: int, wait: bool) -> bool:
+    def put(self, packet: Packet, size_bytes: int, host_ns: int, wait: bool) -> bool:
         """False if there is no room. With `wait`, room is waited for as long as the writer makes progress."""
-        while self._queue and self._added_bytes - self._taken_bytes + size > self._capacity:
+        while self._queue and self._added_bytes - self._taken_bytes + size_bytes > self._capacity_bytes:
             if not wait or self._stalled():
                 return False
             self._wake.set()
-            time.sleep(0.002)
-        self._added_bytes += size
-        self._queue.append((packet, size, host_ns))
-        if self._added_bytes - self._taken_bytes > 1 << 20:  # Small messages wait for the next round.
+            time.sleep(ROOM_POLL_S)
+        self._added_bytes += size_bytes
+        self._queue.append(Queued(packet, size_bytes, host_ns))
+        if self._added_bytes - self._taken_bytes > WAKE_BYTES:
             self._wake.set()
         return True
 
@@ -53,7 +70,7 @@ class Spool:
         self._closing = True
         self._wake.set()
         while self._thread.is_alive() and not self._stalled():
-            self._thread.join(0.05)
+            self._thread.join(CLOSE_POLL_S)
         unsynced = sum(writer.unsynced for writer in list(self._writers.values()))
         return len(self._queue) + unsynced if self._thread.is_alive() else 0
 
@@ -64,11 +81,11 @@ class Spool:
         next_sync_s = time.monotonic() + SYNC_S
         while self._queue or not self._closing:
             if self._queue:
-                packet, size, host_ns = self._queue.popleft()
-                self._taken_bytes += size
+                packet, size_bytes, host_ns = self._queue.popleft()
+                self._taken_bytes += size_bytes
                 self._write(packet, host_ns)
             else:
-                self._wake.wait(SYNC_S / 5)
+                self._wake.wait(IDLE_S)
                 self._wake.clear()
             self._progress_s = time.monotonic()
             if self._progress_s >= next_sync_s:
@@ -82,11 +99,13 @@ class Spool:
             return
         name = stream_name(packet.topic, packet.camera)
         if name not in self._writers:
-            self._writers[name] = StreamWriter(self._folder / name, self._segment_s, self._manifest * (name == "log"))
+            manifest = self._manifest if name == "log" else ""
+            self._writers[name] = StreamWriter(self._folder / name, self._segment_s, manifest)
         try:
             payload = self._encode(packet)
             self._writers[name].add(packet.topic, packet.camera, packet.frame, packet.time_s, host_ns, payload)
-            self.written_bytes, self._newest_frame = self.written_bytes + len(payload), packet.frame
+            self.written_bytes += len(payload)
+            self._newest_frame = packet.frame
         except OSError as error:
             self._fail(self._writers[name], error)
 
@@ -102,4 +121,5 @@ class Spool:
 
     def _fail(self, writer: StreamWriter, error: OSError) -> None:
         self.lost += writer.abandon()
-        self.error, self._retry_s = error.strerror or str(error), time.monotonic() + RETRY_S
+        self.error = error.strerror or str(error)
+        self._retry_s = time.monotonic() + RETRY_S

@@ -1,25 +1,37 @@
 """How the hosts of a run find each other: they compare rigs, share one description, one clock and one start."""
 
+import contextlib
+import itertools
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import zmq
 
 from stream.errors import InputError
 from stream.graph import Peers
 from stream.topics import TOPICS
-from stream.transport.codec import MalformedError, pack, unpack
-from stream.transport.control import request
+from stream.transport.codec import pack, unpack
+from stream.transport.control import answer_request, request
 from stream.transport.keys import Key
 
 VERSIONS = {topic.name: topic.version for topic in TOPICS.values()}
-ASK_MS, ASK_EVERY_S = 1000, 0.2
-PINGS, PING_EVERY_S = 12, 0.5  # of which the one with the shortest round trip sets the clock
+REPLY_TIMEOUT_MS = 1000
+HELLO_EVERY_S = 0.2
+TELL_WAITING_AT_TRIES = (2, 100)  # soon, and once more in case the reason has changed
+CLOSING_POLL_MS = 100  # between the hub's checks of whether it is to close
+MAX_COMPLAINTS = 8
+PINGS = 12  # of which the one with the shortest round trip sets the clock
+PING_EVERY_S = 0.5
 START_AHEAD_NS = 400_000_000  # for every host to hear of the start before it comes
 TELL_CLOCK_EVERY_S = 300.0
+
+
+class Ping(NamedTuple):
+    round_trip_ns: int
+    offset_ns: int  # to add to this host's UTC for the hub's
 
 
 class Hub(Peers):
@@ -27,14 +39,20 @@ class Hub(Peers):
 
     def __init__(self, name: str, others: list[str], rig: dict[str, Any], key: Key, address: str) -> None:
         super().__init__()
-        self.name, self._others, self._rig = name, others, rig
+        self.name = name
+        self._others = others
+        self._rig = rig
         self.cameras: dict[str, dict[str, Any]] = {}  # by host, as each describes its own
         self.run: dict[str, Any] | None = None
-        self.control, self.complaints = "", deque[str](maxlen=8)
-        self._ready, self._joins, self._start_ns = set[str](), Counter[str](), 0
-        self._utc_offset_ns, self._closing = time.time_ns() - time.monotonic_ns(), False
+        self.control = ""  # the address of this host's supervisor, once it has one
+        self.complaints: deque[str] = deque(maxlen=MAX_COMPLAINTS)  # about hosts that were refused
+        self._ready: set[str] = set()
+        self._rejoins: Counter[str] = Counter()
+        self._start_ns = 0
+        self._utc_offset_ns = time.time_ns() - time.monotonic_ns()
+        self._closing = False
         self._socket = zmq.Context().socket(zmq.REP)
-        self._guard = key.serve(self._socket, address)
+        self._authenticator = key.serve(self._socket, address)
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
@@ -50,19 +68,13 @@ class Hub(Peers):
     def close(self) -> None:
         self._closing = True
         self._thread.join()
-        self._guard.stop()
+        self._authenticator.stop()
         self._socket.close()
 
     def _serve(self) -> None:
         while not self._closing:
-            if self._socket.poll(100):
-                try:
-                    reply = self._answer(unpack(self._socket.recv_multipart()[0]))
-                except InputError as error:
-                    reply = {"error": str(error)}
-                except (MalformedError, KeyError, TypeError, AttributeError):
-                    reply = {"error": "that is not a request that this run understands"}
-                self._socket.send(pack(reply))
+            if self._socket.poll(CLOSING_POLL_MS):
+                answer_request(self._socket, self._answer)
 
     def _answer(self, asked: dict[str, Any]) -> dict[str, Any]:
         match asked["command"]:
@@ -75,23 +87,26 @@ class Hub(Peers):
                 return {"start_ns": self._start_ns}
             case "hello":
                 self._check(asked)
-                self.cameras[host := asked["host"]] = asked["cameras"]
-                self._joins[host] += bool(self.run and self._start_ns)
-                return {"run": self.run, "joined": self._joins[host]}
+                host = asked["host"]
+                self.cameras[host] = asked["cameras"]
+                if self.run and self._start_ns:
+                    self._rejoins[host] += 1
+                return {"run": self.run, "joined": self._rejoins[host]}
         if not self.control:
             raise InputError("the run is starting; try again while it runs")
         return request(self.control, key_file=None, **asked)
 
     def _check(self, hello: dict[str, Any]) -> None:
         differing = [section for section in self._rig if hello["rig"].get(section) != self._rig[section]]
-        if hello["versions"] != VERSIONS or differing:
-            cause = (
-                f"rig differs in '{differing[0]}'"
-                if hello["versions"] == VERSIONS
-                else "messages are of another version"
-            )
-            self.complaints.append(text := f"host '{hello['host']}' was refused, as its {cause}")
-            raise InputError(f"{text}; give every host the hub's rig file, options and release")
+        if hello["versions"] != VERSIONS:
+            cause = "messages are of another version"
+        elif differing:
+            cause = f"rig differs in '{differing[0]}'"
+        else:
+            return
+        complaint = f"host '{hello['host']}' was refused, as its {cause}"
+        self.complaints.append(complaint)
+        raise InputError(f"{complaint}; give every host the hub's rig file, options and release")
 
 
 class Member(Peers):
@@ -99,31 +114,35 @@ class Member(Peers):
 
     def __init__(self, name: str, key: Key, address: str, say: Callable[[str], None]) -> None:
         super().__init__()
-        self.name, self._key, self._address, self._say = name, key, address, say
-        self._utc_offset_ns, self._closing = time.time_ns() - time.monotonic_ns(), threading.Event()
-        self._pings: deque[tuple[int, int]] = deque(maxlen=PINGS)  # round trip, and offset
-        self._lock, self._zmq, self.control = threading.Lock(), zmq.Context(), ""
+        self.name = name
+        self.control = ""  # the address of this host's supervisor, once it has one
+        self._address = address
+        self._say = say
+        self._utc_offset_ns = time.time_ns() - time.monotonic_ns()
+        self._closing = threading.Event()
+        self._pings: deque[Ping] = deque(maxlen=PINGS)
+        self._lock = threading.Lock()  # The clock's thread shares the socket.
+        self._zmq = zmq.Context()
         self._socket = self._zmq.socket(zmq.REQ)
         self._socket.req_relaxed = self._socket.req_correlate = True
-        self._socket.immediate, self._socket.sndtimeo = True, ASK_MS
+        self._socket.immediate = True
+        self._socket.sndtimeo = REPLY_TIMEOUT_MS
         key.connect(self._socket, address)
 
     def join(self, rig: dict[str, Any], cameras: dict[str, Any]) -> dict[str, Any]:
         """Waits for the hub and the other hosts, and returns the run's description."""
-        for turn in range(1 << 60):
-            if (reply := self._ask("hello", rig=rig, cameras=cameras, versions=VERSIONS)).get("run"):
+        for tries in itertools.count():
+            reply = self._ask("hello", rig=rig, cameras=cameras, versions=VERSIONS)
+            if reply.get("run"):
                 break
-            if turn in (2, 100):
-                self._say(
-                    "Waiting for the other hosts"
-                    if reply
-                    else f"Waiting for the hub at {self._address} to accept this key"
-                )
-            time.sleep(ASK_EVERY_S)
+            if tries in TELL_WAITING_AT_TRIES:
+                awaited = "the other hosts" if reply else f"the hub at {self._address} to accept this key"
+                self._say(f"Waiting for {awaited}")
+            time.sleep(HELLO_EVERY_S)
         self.joined = reply["joined"]
         for _ in range(PINGS):
             self._ping()
-        threading.Thread(target=self._keep_time, daemon=True).start()
+        threading.Thread(target=self._follow_clock, daemon=True).start()
         return reply["run"]
 
     def agree(self, key: str, value: Any) -> Any:
@@ -141,7 +160,7 @@ class Member(Peers):
         with self._lock:
             try:
                 self._socket.send(pack({"command": command, "host": self.name, **arguments}))
-                reply = unpack(self._socket.recv(zmq.NOBLOCK)) if self._socket.poll(ASK_MS) else {}
+                reply = unpack(self._socket.recv(zmq.NOBLOCK)) if self._socket.poll(REPLY_TIMEOUT_MS) else {}
             except zmq.Again:
                 return {}
         if "error" in reply:
@@ -149,18 +168,21 @@ class Member(Peers):
         return reply
 
     def _ping(self) -> None:
-        before_ns, reply, after_ns = time.monotonic_ns(), self._ask("ping"), time.monotonic_ns()
+        """The hub is taken to have read its clock half way through the round trip."""
+        sent_ns = time.monotonic_ns()
+        reply = self._ask("ping")
+        answered_ns = time.monotonic_ns()
         if reply:
-            self._pings.append((after_ns - before_ns, reply["ns"] - (before_ns + after_ns) // 2 - self._utc_offset_ns))
-            self.clock_offset_ns = min(self._pings)[1]
+            midway_utc_ns = (sent_ns + answered_ns) // 2 + self._utc_offset_ns
+            self._pings.append(Ping(answered_ns - sent_ns, reply["ns"] - midway_utc_ns))
+            self.clock_offset_ns = min(self._pings).offset_ns
 
-    def _keep_time(self) -> None:
+    def _follow_clock(self) -> None:
         next_telling_s = 0.0
         while not self._closing.wait(PING_EVERY_S):
             self._ping()
             if self.control and self._pings and time.monotonic() > next_telling_s:
-                try:
-                    request(self.control, "clock", offset_ns=min(self._pings)[1], round_trip_ns=min(self._pings)[0])
+                best = min(self._pings)
+                with contextlib.suppress(InputError):  # The run has not started yet.
+                    request(self.control, "clock", offset_ns=best.offset_ns, round_trip_ns=best.round_trip_ns)
                     next_telling_s = time.monotonic() + TELL_CLOCK_EVERY_S
-                except InputError:  # The run has not started yet.
-                    pass

@@ -11,6 +11,7 @@ from stream.topics import TOPIC_OF
 from stream.transport.codec import decode, pack
 
 COMPRESSED_FIELDS = ("pixels", "contrast")
+COMPRESSION_LEVEL = 5  # of blosc2's 0 to 9
 
 blosc2.set_nthreads(1)
 blosc2.set_releasegil(True)  # Tracking goes on in the camera's process while a frame is compressed.
@@ -19,11 +20,11 @@ blosc2.set_releasegil(True)  # Tracking goes on in the camera's process while a 
 def _compress(array: Array) -> dict[str, Any]:
     """Shuffling bits gathers a picture's noise in a few planes; for the sparse pixels of patches, bytes do better."""
     shuffle = blosc2.Filter.BITSHUFFLE if array.ndim == 2 else blosc2.Filter.SHUFFLE
-    data = (
-        blosc2.compress(np.ascontiguousarray(array), array.itemsize, 5, shuffle, blosc2.Codec.LZ4)
-        if array.size
-        else b""
-    )
+    data = b""
+    if array.size:
+        data = blosc2.compress(
+            np.ascontiguousarray(array), array.itemsize, COMPRESSION_LEVEL, shuffle, blosc2.Codec.LZ4
+        )
     return {"blosc2": data, "dtype": array.dtype.str, "shape": array.shape}
 
 

@@ -16,6 +16,8 @@ from stream.topics import TOPICS, Topic, nearest_topic
 from stream.transport.codec import decode, payload_prefix, unpack
 
 REPEATED_EVENTS = 100  # A restarted recorder is sent the last events again, in case they were lost with it.
+MAX_MISSING_NAMED = 100  # segments in one gap, as a stray file may have any number
+LATEST_S = 1e10  # stands for "until the end", and fits in 64 bits as nanoseconds
 
 
 def open_recording(folder: str | os.PathLike[str]) -> "Recording":
@@ -31,7 +33,8 @@ class Recording:
     """`run` describes the rig, species, cameras and start; `problems` names what reading found cut or damaged."""
 
     def __init__(self, folder: Path, warn: bool = True) -> None:
-        self.folder, self._warn = folder, warn
+        self.folder = folder
+        self._warn = warn
         self.problems: list[str] = []
         if not is_recording(folder):
             cause = "not a recording" if folder.exists() else "no such folder"
@@ -64,11 +67,12 @@ class Recording:
         """As `messages`, each with the host's time in nanoseconds at which the recorder took it."""
         if camera is not None and camera not in self.cameras:
             raise InputError(f"{self.folder} has no camera '{camera}'; {suggestion(camera, self.cameras)}")
-        span = round(max(from_s, 0.0) * 1e9), round(min(until_s, 1e10) * 1e9)
+        span_ns = (round(max(from_s, 0.0) * 1e9), round(min(until_s, LATEST_S) * 1e9))
+        cameras = [camera] if camera else ["", *self.cameras]
         readers = []
         for topic in map(self._recorded_topic, topics):
-            for name in dict.fromkeys(stream_name(topic, c) for c in ([camera] if camera else ["", *self.cameras])):
-                readers.append(self._read(name, topic, camera, span))
+            streams = dict.fromkeys(stream_name(topic, name) for name in cameras)
+            readers += [self._read(stream, topic, camera, span_ns) for stream in streams]
         return heapq.merge(*readers, key=lambda pair: pair[0].time_s)
 
     def _recorded_topic(self, name: str) -> Topic:
@@ -77,12 +81,15 @@ class Recording:
             raise InputError(f"recordings have no topic '{name}'; {nearest_topic(name, recorded)}")
         return TOPICS[name]
 
-    def _read(self, stream: str, topic: Topic, camera: str | None, span: tuple[int, int]) -> Iterator[tuple[Any, int]]:
-        prefix, unpacker = payload_prefix(topic.name), decode
+    def _read(
+        self, stream: str, topic: Topic, camera: str | None, span_ns: tuple[int, int]
+    ) -> Iterator[tuple[Any, int]]:
+        prefix = payload_prefix(topic.name)
+        unpacker = decode
         if topic.folder in ("patches", "frames"):
             from stream.recording.pictures import decode_compressed as unpacker  # blosc2 is slow to import
         recent: deque[bytes] = deque(maxlen=REPEATED_EVENTS if topic.name == "events" else 0)
-        for entry in self.entries(stream, *span):
+        for entry in self.entries(stream, *span_ns):
             if entry.payload.startswith(prefix) and entry.payload not in recent:
                 recent.append(entry.payload)
                 message = unpacker(entry.payload)
@@ -96,7 +103,7 @@ class Recording:
         """The undecoded messages of one of the recording's folders."""
         expected = 0
         for path in self._segments(self.folder / stream):
-            for missing in range(expected, min(int(path.stem), expected + 100)):
+            for missing in range(expected, min(int(path.stem), expected + MAX_MISSING_NAMED)):
                 self._report(segment_path(path.parent, missing), "missing")
             expected = int(path.stem) + 1
             try:
@@ -125,9 +132,10 @@ class Recording:
             pass
         self._report(self.folder / MANIFEST, "missing or damaged; its copy in the log is used")
         for entry in self.entries("log"):
-            is_copy = entry.payload.startswith(payload_prefix("manifest"))
-            if is_copy and (run := parse_manifest(unpack(entry.payload)[2], self.folder)):
-                return run
+            if entry.payload.startswith(payload_prefix("manifest")):
+                _, _, text = unpack(entry.payload)
+                if run := parse_manifest(text, self.folder):
+                    return run
         raise InputError(f"{self.folder}: {MANIFEST} and its copies are damaged; restore it from a backup")
 
     def _report(self, path: Path, text: str) -> None:

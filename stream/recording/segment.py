@@ -23,7 +23,10 @@ CHUNK_INDEX = struct.Struct("<QQQ")  # first and last time, offset
 MAX_RECORD_BYTES = 512 << 20
 NO_INDEX = "cut short, or its index is damaged"
 HEADER_BYTES = 64  # The first chunk starts within these, and each of the others where the last one ends.
-SCAN_BYTES = 1 << 20
+SCAN_BYTES = 1 << 20  # read at a time, in the search for a chunk
+MAX_SUMMARY_BYTES = 16 << 20
+CRC_BYTES = 4
+# CHUNK as a pattern: its opcode, no compression, and the high halves of its three sizes zero.
 LOOKS_LIKE_CHUNK = re.compile(rb"(?=\x06.{4}\0{4}.{20}\0{4}.{4}\0{4}.{4}\0{4})", re.DOTALL)
 
 
@@ -49,12 +52,14 @@ def _records(data: bytes) -> Iterator[tuple[int, int, int]]:
 
 class Segment:
     def __init__(self, file: IO[bytes], report: Callable[[str], None]) -> None:
-        self._file, self._report = file, report
+        self._file = file
+        self._report = report
         self._size = os.fstat(file.fileno()).st_size
         self.index = self._read_index()
 
     def entries(self, from_ns: int = 0, until_ns: int = 1 << 64) -> Iterator[Entry]:
-        for chunk in self._indexed_chunks(from_ns, until_ns) if self.index else self._scanned_chunks():
+        chunks = self._indexed_chunks(from_ns, until_ns) if self.index else self._scanned_chunks()
+        for chunk in chunks:
             for opcode, start, end in _records(chunk):
                 if opcode == Opcode.MESSAGE:
                     _, _, time_ns, host_ns = MESSAGE.unpack_from(chunk, start)
@@ -71,16 +76,19 @@ class Segment:
             return None
         footer = self._read(footer_at, FOOTER.size)
         _, _, start, _, crc = FOOTER.unpack(footer)
-        if not 0 < footer_at - start <= 16 * SCAN_BYTES:
+        if not 0 < footer_at - start <= MAX_SUMMARY_BYTES:
             return None
         summary = self._read(start, footer_at - start)
-        if zlib.crc32(footer[:-4], zlib.crc32(summary)) != crc:
+        if zlib.crc32(footer[:-CRC_BYTES], zlib.crc32(summary)) != crc:
             return None
-        records = list(_records(summary))
-        return Index(
-            [CHUNK_INDEX.unpack_from(summary, at) for opcode, at, _ in records if opcode == Opcode.CHUNK_INDEX],
-            any(op == Opcode.METADATA_INDEX and summary[a:b].endswith(LAST_SEGMENT.encode()) for op, a, b in records),
-        )
+        chunks = []
+        is_last = False
+        for opcode, record_start, record_end in _records(summary):
+            if opcode == Opcode.CHUNK_INDEX:
+                chunks.append(CHUNK_INDEX.unpack_from(summary, record_start))
+            elif opcode == Opcode.METADATA_INDEX and summary[record_start:record_end].endswith(LAST_SEGMENT.encode()):
+                is_last = True
+        return Index(chunks, is_last)
 
     def _chunk_at(self, offset: int) -> bytes | None:
         header = self._read(offset, CHUNK.size)
@@ -88,7 +96,8 @@ class Segment:
             return None
         opcode, length, _, _, size, crc, compression, stored = CHUNK.unpack(header)
         fits = 0 < size <= min(MAX_RECORD_BYTES, self._size - offset - CHUNK.size)
-        if opcode != Opcode.CHUNK or compression or not fits or not size == stored == length + RECORD.size - CHUNK.size:
+        sizes_agree = size == stored == length + RECORD.size - CHUNK.size
+        if opcode != Opcode.CHUNK or compression or not fits or not sizes_agree:
             return None
         data = self._file.read(size)
         return data if zlib.crc32(data) == crc else None

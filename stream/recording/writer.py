@@ -13,13 +13,16 @@ from stream.transport.codec import pack
 
 CHUNK_BYTES = 256 << 10  # the most, beyond one message, that a damaged byte can take with it
 SEGMENT_BYTES = 1 << 30  # FAT32 holds it
+SEQUENCE_LIMIT = 1 << 32  # MCAP's sequence number, which holds the frame, has 32 bits.
 
 
 class StreamWriter:
     """After an OSError, call `abandon`; the next message then starts a new segment."""
 
     def __init__(self, folder: Path, segment_s: float, manifest: str = "") -> None:
-        self._folder, self._segment_s, self._manifest = folder, segment_s, manifest
+        self._folder = folder
+        self._segment_s = segment_s
+        self._manifest = manifest
         self._number = 0
         self._file: IO[bytes] | None = None
         self._channels: dict[tuple[str, str], int] = {}
@@ -37,7 +40,7 @@ class StreamWriter:
             details = {"version": str(topic.version)}
             self._channels[topic.name, camera] = self._mcap.register_channel(name, "msgpack", 0, details)
         channel = self._channels[topic.name, camera]
-        self._mcap.add_message(channel, max(0, round(time_s * 1e9)), payload, host_ns, frame % (1 << 32))
+        self._mcap.add_message(channel, max(0, round(time_s * 1e9)), payload, host_ns, frame % SEQUENCE_LIMIT)
 
     def sync(self) -> None:
         if self._file and self.unsynced:
@@ -55,7 +58,9 @@ class StreamWriter:
         if self._file:
             with contextlib.suppress(OSError):
                 self._file.close()
-        lost, self._file, self.unsynced = self.unsynced, None, 0
+        lost = self.unsynced
+        self._file = None
+        self.unsynced = 0
         return lost
 
     def _open(self, time_s: float) -> None:
@@ -63,7 +68,8 @@ class StreamWriter:
         while segment_path(self._folder, self._number).exists():
             self._number += 1
         self._file = segment_path(self._folder, self._number).open("xb")
-        self._first_s, self._channels = time_s, {}
+        self._first_s = time_s
+        self._channels = {}
         self._mcap = Writer(self._file, CHUNK_BYTES, CompressionType.NONE, IndexType.CHUNK | IndexType.METADATA)
         self._mcap.start(profile="", library="wingstream")
         if self._manifest:
@@ -79,4 +85,5 @@ class StreamWriter:
         self._file.flush()
         os.fsync(self._file.fileno())
         self._file.close()
-        self._file, self.unsynced = None, 0
+        self._file = None
+        self.unsynced = 0

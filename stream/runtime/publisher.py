@@ -7,7 +7,7 @@ from typing import Any
 
 import zmq
 
-from stream.client import FAREWELL
+from stream.client import END_OF_RUN
 from stream.node import Context, Device, Services
 from stream.topics import TOPICS
 from stream.transport.codec import Packet
@@ -15,8 +15,9 @@ from stream.transport.keys import Key
 
 SUBSCRIBER_QUEUE = 2000  # messages; beyond that a slow subscriber misses some, and is told
 POSE_SLACK_S = 0.6  # Poses queue for seconds without loss, so they may fall further behind than frames.
-RECENT_FRAMES = 256
-LOOK_EVERY_NS = 20_000_000
+RECENT_FRAMES = 256  # over which the median latency is taken
+LOOK_EVERY_NS = 20_000_000  # for subscribers
+END_LINGER_MS = 500  # for subscribers to get the last messages
 
 
 class Publisher(Device):
@@ -29,19 +30,19 @@ class Publisher(Device):
         self._socket.sndhwm = SUBSCRIBER_QUEUE
         self._socket.bind(context.previous.get("address", "tcp://127.0.0.1:*"))  # Subscribers rejoin by themselves.
         self._address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._guard = None
-        if hub := context.settings.get(
-            "hub"
-        ):  # Options apply to each bind as they stand then, so loopback stays plain.
-            self._guard = Key.read(Path(hub["key"])).serve(self._socket, hub["address"])
+        self._authenticator = None
+        hub = context.settings.get("hub")
+        if hub:  # Options apply to each bind as they stand then, so loopback stays plain.
+            self._authenticator = Key.read(Path(hub["key"])).serve(self._socket, hub["address"])
         self._serial: Counter[str] = Counter()
-        self._wanted: set[bytes] = set()
+        self._subscriptions: set[bytes] = set()
         self._next_look_ns = 0
+        self._pose_lag_s = context.run.get("lag_frames", 0) / context.run.get("fps", 1.0)  # that poses wait by design
         self._latency_s = {topic: deque[float](maxlen=RECENT_FRAMES) for topic in ("positions", "poses")}
 
     def receive(self, packet: Packet) -> None:
         topic = packet.topic.name
-        if self._wanted:
+        if self._subscriptions:
             self._serial[topic] += 1
             self._socket.send(packet.wire, zmq.SNDMORE)
             self._socket.send(b"%d" % self._serial[topic])
@@ -50,18 +51,22 @@ class Publisher(Device):
 
     def poll(self) -> None:
         """Learns whether anybody has subscribed. The first byte is 1 for a prefix's first, and 0 after its last."""
-        if (now_ns := self.services.now_ns()) >= self._next_look_ns:
-            self._next_look_ns = now_ns + LOOK_EVERY_NS
-            while self._socket.poll(0):
-                news = self._socket.recv()
-                (self._wanted.add if news[:1] == b"\1" else self._wanted.discard)(news[1:])
+        now_ns = self.services.now_ns()
+        if now_ns < self._next_look_ns:
+            return
+        self._next_look_ns = now_ns + LOOK_EVERY_NS
+        while self._socket.poll(0):
+            change = self._socket.recv()
+            if change.startswith(b"\1"):
+                self._subscriptions.add(change[1:])
+            else:
+                self._subscriptions.discard(change[1:])
 
     def status(self) -> dict[str, Any]:
         recent = {topic: values for topic, values in self._latency_s.items() if values}
-        lag_s = self.context.run.get("lag_frames", 0) / self.context.run.get("fps", 1.0)
         behind_s = 0.0
         if "poses" in recent and "positions" in recent:  # Waiting for a silent camera delays both alike.
-            behind_s = recent["poses"][-1] - recent["positions"][-1] - lag_s - POSE_SLACK_S
+            behind_s = recent["poses"][-1] - recent["positions"][-1] - self._pose_lag_s - POSE_SLACK_S
         return {
             "address": self._address,
             "latency_ms": {topic: 1000 * statistics.median(values) for topic, values in recent.items()},
@@ -69,8 +74,8 @@ class Publisher(Device):
         }
 
     def finish(self) -> None:
-        self._socket.send_multipart([FAREWELL, b"0"])
-        self._socket.close(linger=500)
-        if self._guard:
-            self._guard.stop()
+        self._socket.send_multipart([END_OF_RUN, b"0"])
+        self._socket.close(linger=END_LINGER_MS)
+        if self._authenticator:
+            self._authenticator.stop()
         self._zmq.term()

@@ -21,30 +21,36 @@ from stream.transport.codec import Packet
 from stream.transport.edges import Outbox
 
 BOOKKEEPING = "runtime"
-BATCH_S, BATCH_MESSAGES = 0.04, 48
-# Reading the CPU clock is a system call that invites a context switch, so nodes are timed for one spell in seven.
-SPELL_S, SPELLS = 0.013, 7
+BATCH_S = 0.04  # the longest that a message waits
+BATCH_MESSAGES = 48  # that may wait
+# Reading the CPU clock is a system call that invites a context switch, so nodes are timed for one window in seven.
+WINDOW_S = 0.013
+WINDOWS_PER_SAMPLE = 7
+TINY_S = 1e-9  # Every node starts with this, so that shares are defined before the first sample.
 
 
 class Router:
     def __init__(self, nodes: list[Node], ports: list[Ports], live: bool, on_event: Callable[[Packet], None]) -> None:
-        self.nodes = nodes
+        self._nodes = nodes
         self.outboxes: list[Outbox] = []
         self.running = BOOKKEEPING  # who is to blame for an exception, and is charged for the CPU
         self.due_s = math.inf  # when `flush` should be called, on the monotonic clock
-        self._ports, self._live, self._on_event = ports, live, on_event
+        self._ports = ports
+        self._live = live
+        self._on_event = on_event
         self._waiting: deque[Packet] = deque()
         self._routes: dict[tuple[str, str], tuple[list[Outbox], list[Node]]] = {}
         self._finished: list[Node] = []
-        self._sampled_s = dict.fromkeys([BOOKKEEPING, *(node.context.name for node in nodes)], 1e-9)
-        self._since: float | None = None  # on the thread's CPU clock, while nodes are being timed
+        self._sampled_s = dict.fromkeys([BOOKKEEPING, *(node.context.name for node in nodes)], TINY_S)
+        self._turn_began_s: float | None = None  # on the thread's CPU clock, while nodes are being timed
         self._began_s: float | None = None
 
     def deliver(self, packet: Packet, onward: bool = False) -> None:
         """Other processes are served first, so that they work while this one does."""
         outboxes, nodes = self._route(packet.topic.name, packet.camera)
-        for outbox in outboxes if onward else ():
-            outbox.send(packet, self._is_urgent(packet))
+        if onward:
+            for outbox in outboxes:
+                outbox.send(packet, self._is_urgent(packet))
         for node in nodes:
             if isinstance(node, Device):
                 self.call(node, node.receive, packet)
@@ -74,28 +80,31 @@ class Router:
 
     def call(self, node: Node, method: Callable[..., Iterable[Message] | None], *arguments: Any) -> None:
         """Runs a node's method, and publishes each message as soon as it is made."""
-        caller = self._turn_to(node.context.name)
-        if isinstance(made := method(*arguments), Message):
+        caller = self._switch_to(node.context.name)
+        made = method(*arguments)
+        if isinstance(made, Message):
             raise TypeError("it returned a message; yield it instead")
         for message in made or ():
             topic = TOPIC_OF.get(type(message))
             if topic is None or (topic.name not in node.outputs and topic.name != "events"):
                 raise TypeError(f"it gave a {type(message).__name__}, which is not among its outputs")
             self.publish(message)
-        self._turn_to(caller)
+        self._switch_to(caller)
 
     def finish(self, after_events: bool) -> None:
         """Finishes each node after those that feed it. Before the last event, not those that wait for it."""
-        by_name = {node.context.name: node for node in self.nodes}
+        by_name = {node.context.name: node for node in self._nodes}
         feeders = {port.name: [other.name for other in self._ports if other.feeds(port)] for port in self._ports}
         try:
             order = list(TopologicalSorter(feeders).static_order())
         except CycleError as error:
             raise InputError(f"nodes feed each other ({' > '.join(error.args[1])}); change their topics") from None
         self.flush()
-        for node in map(by_name.__getitem__, order):
-            fed = any(by_name[name] not in self._finished for name in feeders[node.context.name])
-            if node in self._finished or fed or ("events" in node.inputs and not after_events):
+        for name in order:
+            node = by_name[name]
+            is_still_fed = any(by_name[feeder] not in self._finished for feeder in feeders[name])
+            awaits_events = "events" in node.inputs and not after_events
+            if node in self._finished or is_still_fed or awaits_events:
                 continue
             self._finished.append(node)
             self._routes.clear()
@@ -103,15 +112,17 @@ class Router:
             self.flush()
 
     def sample(self, now_s: float) -> None:
-        """Called between calls, to start or end a spell of timing."""
-        if (int(now_s / SPELL_S) % SPELLS == 0) != (self._since is not None):
-            self._turn_to(BOOKKEEPING)
-            self._since = time.thread_time() if self._since is None else None
+        """Called between calls, to start or end a window of timing."""
+        should_time = int(now_s / WINDOW_S) % WINDOWS_PER_SAMPLE == 0
+        is_timing = self._turn_began_s is not None
+        if should_time != is_timing:
+            self._switch_to(BOOKKEEPING)
+            self._turn_began_s = time.thread_time() if should_time else None
         if self._began_s is None:
             self._began_s = time.thread_time()
 
     def cpu_s(self) -> dict[str, float]:
-        """The thread's CPU time, shared out as the timed spells were."""
+        """The thread's CPU time, shared out as the timed windows were."""
         used_s = 0.0 if self._began_s is None else time.thread_time() - self._began_s
         return {name: used_s * seconds / sum(self._sampled_s.values()) for name, seconds in self._sampled_s.items()}
 
@@ -120,16 +131,19 @@ class Router:
 
     def _route(self, topic: str, camera: str) -> tuple[list[Outbox], list[Node]]:
         if (topic, camera) not in self._routes:
-            hearing = (n for n in self.nodes if not camera or n.context.camera in ("", camera))
+            hearing = (node for node in self._nodes if not camera or node.context.camera in ("", camera))
             self._routes[topic, camera] = (
                 [outbox for outbox in self.outboxes if outbox.wants(topic, camera)],
                 [node for node in hearing if topic in node.inputs and node not in self._finished],
             )
         return self._routes[topic, camera]
 
-    def _turn_to(self, name: str) -> str:
-        if self._since is not None:
-            before, self._since = self._since, time.thread_time()
-            self._sampled_s[self.running] += self._since - before
-        previous, self.running = self.running, name
+    def _switch_to(self, name: str) -> str:
+        """Charges the time since the last turn to the node that was running, and returns its name."""
+        previous = self.running
+        if self._turn_began_s is not None:
+            now_s = time.thread_time()
+            self._sampled_s[previous] += now_s - self._turn_began_s
+            self._turn_began_s = now_s
+        self.running = name
         return previous

@@ -12,21 +12,21 @@ import psutil
 import zmq
 
 from stream.errors import InputError, RunError
-from stream.graph import Edge, Graph, Peers, Ports, find_edges
+from stream.graph import Graph, Peers, Ports
 from stream.messages import Event, Message, Shed, Status
 from stream.runtime.child import Child
-from stream.runtime.governor import Governor
-from stream.runtime.healing import BACK_OFF_S, Healing
-from stream.transport.codec import Packet, pack, unpack
+from stream.runtime.governor import Governor, shed_event, start_allowance_s
+from stream.runtime.healing import Healer
+from stream.runtime.pool import WorkerPool
+from stream.runtime.progress import Progress
+from stream.runtime.protocol import ENDED, INPUT_ENDED, Command, Notice, State
+from stream.transport.codec import Packet
 from stream.transport.control import ControlServer
-from stream.transport.edges import free_address
 
-STATUS_S = 0.4
-ABORT_GRACE_S = 2.0  # for the other processes to close their files after one has failed
-STOP_GRACE_S = 20.0  # without progress, after which a live run that was told to stop is ended
-START_GRACE_S = 6.0  # The first frames wait while the background is learnt; that backlog is forgiven over this time.
-START_BACKLOG_S = 0.5
-RECENT_EVENTS = 50
+STEP_MS = 50  # the longest wait before processes are checked again
+STATUS_EVERY_S = 0.4
+STOP_GRACE_S = 20.0  # after which a live run that was told to stop is ended by force
+RECENT_EVENTS = 50  # that a request for the status gets
 
 Commands = dict[str, Callable[..., list[Message]]]
 
@@ -41,49 +41,39 @@ class Supervisor:
         commands: Commands | None = None,
         peers: Peers | None = None,
     ) -> None:
-        self.graph, self._watcher, self._commands = graph, watcher, commands or {}
-        self._peers, self._utc_offset_ns = peers or Peers(), time.time_ns() - time.monotonic_ns()
+        self.graph = graph
+        self._watcher = watcher
+        self._commands = commands or {}
+        self._peers = peers or Peers()
+        self._own_utc_offset_ns = time.time_ns() - time.monotonic_ns()
         self._zmq = zmq.Context()
         self.control = ControlServer(self._zmq)
-        self._workers = self._zmq.socket(zmq.ROUTER)
-        self._workers.sndhwm = self._workers.rcvhwm = 0
-        self._workers.bind(address := free_address())
-        self._orders: dict[str, Any] = {
-            "address": address,
-            "run": graph.run,
-            "live": graph.live,
-            "import_folders": graph.import_folders,
-            "utc_offset_ns": self._utc_offset_ns + self._peers.clock_offset_ns,
-            "joined": self._peers.joined,
-        }
-        self._children: dict[str, Child] = {}
-        self._edges: list[Edge] = []
+        self._progress = Progress(graph.fps, graph.live)
+        self._pool = WorkerPool(self._zmq, graph, self._utc_offset_ns(), self._peers.joined)
+        self._healer = Healer(graph, self._pool, self._progress, self.emit)
         self._governor = Governor()
         self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
-        self._started: float | None = None
-        self._stop_asked: float | None = None
-        self._stop_sent = self._closing = False
-        self._next_status = 0.0
-        self._frame, self._frame_heard = 0, 0.0
-        self._healing, self._stepped_s, self._start_ns = Healing(), 0.0, 0
-        self.lost_nodes: list[str] = []
+        self._next_status_s = 0.0
 
     def stop(self) -> None:
         """Ends the run in order. Safe to call from a signal handler or another thread."""
-        self._stop_asked = self._stop_asked or time.monotonic()
+        if not self.was_stopped:
+            self._progress.stop_asked_s = time.monotonic()
 
     @property
     def was_stopped(self) -> bool:
-        return self._stop_asked is not None
+        return self._progress.stop_asked_s is not None
+
+    @property
+    def lost_nodes(self) -> list[str]:
+        """The nodes that a live run had to go on without."""
+        return self._healer.lost_nodes
 
     def run(self) -> dict[str, Any]:
         """Returns the final status; raises InputError or RunError with the cause of a failure."""
         try:
-            for name in self.graph.processes:
-                self._spawn(name)
-            for child in self._children.values():
-                child.send_orders()
-            while not self._all("done", "gone") and not (self._stop_asked and self._started is None):
+            self._pool.launch()
+            while not self._is_over():
                 self._step()
             return self.status()
         except (InputError, RunError) as error:
@@ -93,221 +83,149 @@ class Supervisor:
             self.emit(Event(kind="end", text="Stopped by force", fault=True, remedy="The last results may be missing."))
             raise
         finally:
-            self._shut_down()
+            self.control.close()
+            self._pool.shut_down()
+            self._zmq.destroy(linger=0)
 
     def status(self) -> dict[str, Any]:
-        children = self._children.values()
-        state = "starting" if self._started is None else "stopping" if self._stop_sent else "running"
         return {
-            "state": "stopped" if self._closing else state,
+            "state": self._progress.phase,
             "live": self.graph.live,
             "address": self.control.address,
-            "frame": self._frame,
-            "elapsed_s": self._elapsed_s(),
+            "frame": self._progress.frame,
+            "elapsed_s": self._progress.elapsed_s(),
             "shed": self._governor.shed,
-            "memory_mb": psutil.Process().memory_info().rss / 1e6 + sum(child.memory_mb() for child in children),
-            "open_files": sum(child.open_files() for child in children),
-            "processes": {
-                c.name: {"pid": c.process.pid, "state": c.state, "cpu_s": c.report["cpu_s"], "restarts": c.restarts}
-                for c in children
-            },
+            "memory_mb": psutil.Process().memory_info().rss / 1e6 + sum(child.memory_mb() for child in self._pool),
+            "open_files": sum(child.open_files() for child in self._pool),
+            "processes": {child.name: child.status() for child in self._pool},
             "host": self._peers.name,
-            "nodes": {name: figures for child in children for name, figures in child.nodes()},
+            "nodes": {name: figures for child in self._pool for name, figures in child.nodes()},
         }
 
     def emit(self, message: Message, shown: bool = True) -> None:
         """Gives a message, dated now unless it has a date, to every node that takes its topic."""
         if not message.frame:
-            frame = self._frame_now()
-            message = dataclasses.replace(message, frame=frame, time_s=frame / self.graph.run.get("fps", 1.0))
-        self._healing.remember(packet := Packet.of(message))
-        for child in self._children.values():
-            rejoining = child.restarts and child.state in ("made", "connecting", "connected")
-            if child.takes(packet.topic.name) and not rejoining:
-                self._send(child, "deliver", wire=packet.wire)
+            frame = self._progress.frame_now()
+            message = dataclasses.replace(message, frame=frame, time_s=frame / self._progress.fps)
+        packet = Packet.of(message)
+        self._healer.history.remember(packet)
+        for child in self._pool:
+            if not child.is_rejoining:  # It gets the message from the history.
+                self._pool.deliver(child, packet)
         if isinstance(message, Event):
             self._events.append(vars(message))
         if shown:
             self._watcher(message)
 
+    def _is_over(self) -> bool:
+        stopped_before_start = self.was_stopped and not self._progress.has_started
+        return stopped_before_start or self._pool.all_in(*ENDED)
+
+    def _utc_offset_ns(self) -> int:
+        """From the monotonic clock to the run's UTC, which is the hub's."""
+        return self._own_utc_offset_ns + self._peers.clock_offset_ns
+
     def _step(self) -> None:
-        ready = dict(zmq.zmq_poll([(self._workers, zmq.POLLIN), (self.control.socket, zmq.POLLIN)], 50))
-        dead = [child for child in self._children.values() if child.process.poll() is not None]
-        while self._workers.poll(0):  # After looking for the dead, so that their last words are heard first.
-            identity, payload = self._workers.recv_multipart()
-            child = self._children[identity.decode().rpartition("#")[0]]
-            if child.identity == identity.decode() and child.state not in ("down", "gone"):
-                self._hear(child, unpack(payload))
-        self._watch(dead)
+        ready = dict(zmq.zmq_poll([(self._pool.socket, zmq.POLLIN), (self.control.socket, zmq.POLLIN)], STEP_MS))
+        # The dead are listed before the notices are read, so that the cause that a process gave is heard first.
+        dead = [child for child in self._pool if child.has_exited()]
+        for child, notice in self._pool.notices():
+            self._handle_notice(child, notice)
+        self._healer.check(dead)
         if self.control.socket in ready:
             self.control.answer(self._answer)
-        self._advance()
-        if time.monotonic() >= self._next_status and not self._closing:
-            self._next_status = time.monotonic() + STATUS_S
+        if self._progress.has_started:
+            self._healer.rejoin()
+            self._advance_ending()
+        else:
+            self._advance_starting()
+        if time.monotonic() >= self._next_status_s and not self._progress.closing:
+            self._next_status_s = time.monotonic() + STATUS_EVERY_S
             self._govern()
-            if (offset_ns := self._utc_offset_ns + self._peers.clock_offset_ns) != self._orders["utc_offset_ns"]:
-                self._orders["utc_offset_ns"] = offset_ns
-                self._tell_all("clock", utc_offset_ns=offset_ns)
+            self._pool.set_clock(self._utc_offset_ns())
             self.emit(Status(data=self.status()))
 
-    def _hear(self, child: Child, news: dict[str, Any]) -> None:
-        what = news["what"]
-        child.heard = child.heard if what == "failed" else time.monotonic()
-        if "report" in news:
-            child.report = news["report"]
-            if (frame := max(node.get("frame", 0) for node in child.report["nodes"].values())) > self._frame:
-                self._frame, self._frame_heard = frame, time.monotonic()
-        if what in ("made", "connected", "drained", "done"):
-            child.state = what
-        if what == "made":
-            child.ports = [Ports(**fields) for fields in news["ports"]]
-        elif what == "event":
-            self.emit(Packet.from_wire(news["wire"]).message)
-        elif what == "propose":
-            self._send(child, "agreed", value=self._peers.agree(news["key"], news["value"]))
-        elif what == "ask":
-            with contextlib.suppress(InputError):  # The run is ending.
-                self._answer(news["request"])
-        elif what == "failed" and news["bad_input"]:
-            self._fail(child, InputError(news["text"]))
-        elif what == "failed":
-            error = RunError(f"node '{news['node']}' failed: {news['type']}: {news['text']}")
-            error.add_note(news["trace"])
-            self._fail(child, error)
+    def _handle_notice(self, child: Child, notice: dict[str, Any]) -> None:
+        if notice["what"] == Notice.FAILED:
+            self._healer.fail(child, _error_of(notice))
+            return
+        child.heard_s = time.monotonic()
+        if "report" in notice:
+            child.report = notice["report"]
+            self._progress.reach(child.highest("frame"))
+        match notice["what"]:
+            case Notice.MADE:
+                child.state = State.MADE
+                child.ports = [Ports(**fields) for fields in notice["ports"]]
+            case Notice.CONNECTED | Notice.DRAINED | Notice.DONE:
+                child.state = State(notice["what"])
+            case Notice.EVENT:
+                self.emit(Packet.from_wire(notice["wire"]).message)
+            case Notice.PROPOSE:
+                self._pool.send(child, Command.AGREED, value=self._peers.agree(notice["key"], notice["value"]))
+            case Notice.ASK:
+                with contextlib.suppress(InputError):  # The run is ending.
+                    self._answer(notice["request"])
 
-    def _watch(self, dead: list[Child]) -> None:
-        now_s, before_s, self._stepped_s = time.monotonic(), self._stepped_s, time.monotonic()
-        for child in self._children.values():
-            if now_s - before_s > self.graph.watchdog_s / 4:  # The whole machine stood still, or slept.
-                child.heard = now_s
-            if child.state == "down":
-                self._revive(child)
-            elif child in dead and child.state not in ("done", "gone"):
-                self._fail(child, RunError(f"process '{child.name}' {child.cause_of_death()}"))
-            elif self.graph.live and not self._stop_sent and child.is_hung(self.graph.watchdog_s):
-                child.process.kill()
-                self._fail(child, RunError(f"process '{child.name}' did not answer for {now_s - child.heard:.0f} s"))
+    def _advance_starting(self) -> None:
+        """Moves the graph on to its next step once every process has taken the present one."""
+        if self._pool.all_in(State.MADE):
+            self._pool.lay_edges()
+            for child in self._pool:
+                self._pool.connect(child)
+        elif self._pool.all_in(State.CONNECTED):
+            start_ns = self._peers.start_ns(time.monotonic_ns() + self._pool.utc_offset_ns)
+            if start_ns:
+                self._start(start_ns)
 
-    def _fail(self, child: Child, error: Exception) -> None:
-        """Live, the rest of the graph goes on: what the other cameras see tonight cannot be had again."""
-        if not self.graph.live or self._started is None:
-            raise error
-        known = (before := self._healing.outages.get(child.name)) is not None and before.is_open
-        frame = self._frame_now() - round((time.monotonic() - child.heard) * self.graph.run.get("fps", 1.0))
-        outage = self._healing.fail(child.name, child.heard, frame, child.report, time.monotonic() - child.born)
-        child.state, child.heard = "down", time.monotonic()
-        unplugged = isinstance(error, InputError) and child.name.startswith("camera:")
-        if self._stop_sent or (outage.failures > len(BACK_OFF_S) and not unplugged):
-            self._give_up(child, f"{error}; it is left off, and the run goes on without '{child.name}'")
-        elif not known:
-            remedy = "It is being restarted." if unplugged else "It is being restarted; if this recurs, report it."
-            self._tell_of(child.name, str(error), remedy)
-
-    def _give_up(self, child: Child, text: str) -> None:
-        child.state = "gone"
-        child.process.kill()
-        self.lost_nodes += [node.name for node in self.graph.nodes if node.process == child.name]
-        self._tell_all("gone", process=child.name)
-        self._tell_of(child.name, text, "Mend the cause and start a new run when you can.")
-
-    def _tell_of(self, process: str, text: str, remedy: str = "") -> None:
-        gap = {"process": process, "from_frame": max(self._healing.outages[process].frame, 0)}
-        self.emit(
-            Event(kind="failed" if remedy else "restarted", text=text, fault=bool(remedy), remedy=remedy, data=gap)
-        )
-
-    def _revive(self, child: Child) -> None:
-        """A process that failed by itself has a moment to close its files and let go of its camera."""
-        outage = self._healing.outages[child.name]
-        if time.monotonic() > child.heard + ABORT_GRACE_S:
-            child.process.kill()
-        if self._stop_sent:
-            self._give_up(child, f"'{child.name}' had not come back when the run ended")
-        elif child.process.poll() is not None and time.monotonic() >= outage.due:
-            child.reap(0.0)
-            self._spawn(child.name, child.restarts + 1, outage.report).send_orders()
-
-    def _spawn(self, name: str, restarts: int = 0, report: dict[str, Any] | None = None) -> Child:
-        nodes = [dataclasses.asdict(node) for node in self.graph.nodes if node.process == name]
-        orders = {**self._orders, "nodes": nodes, "previous": report["nodes"] if report else {}}
-        child = self._children[name] = Child(name, orders, restarts)
-        child.report = report or child.report
-        return child
-
-    def _rejoin(self, child: Child) -> None:
-        if child.state == "made":
-            child.state = "connecting"
-            self._send(child, "connect", edges=[dataclasses.asdict(edge) for edge in self._edges])
-        elif child.state == "connected":
-            child.state, outage = "running", self._healing.outages[child.name]
-            self._send(child, "start", start_ns=self._start_ns)
-            for packet in self._healing.missed(child.name):
-                if child.takes(packet.topic.name):
-                    self._send(child, "deliver", wire=packet.wire)
-            for other in self._children.values():
-                if other.state in ("done", "gone"):
-                    self._send(child, "gone", process=other.name)
-            if self._stop_sent:
-                self._send(child, "stop")
-            outage.is_open = False
-            self._tell_of(child.name, f"'{child.name}' is back after a gap of {time.monotonic() - outage.since:.1f} s")
-
-    def _advance(self) -> None:
-        """Moves the graph on to its next phase once every process has reached the present one."""
-        if self._started is not None:
-            for child in self._children.values():
-                self._rejoin(child)
-            self._advance_ending()
-        elif self._all("made"):
-            ports = [port for child in self._children.values() for port in child.ports]
-            self._edges = [dataclasses.replace(edge, address=free_address()) for edge in find_edges(ports)]
-            self._tell_all("connect", "connecting", edges=[dataclasses.asdict(edge) for edge in self._edges])
-        elif self._all("connected") and (
-            start := self._peers.start_ns(time.monotonic_ns() + self._orders["utc_offset_ns"])
-        ):
-            self._started, self._start_ns = time.monotonic(), start
-            self.control.announce()
-            self._tell_all("start", "running", start_ns=self._start_ns)
-            if self.graph.live:
-                now = datetime.now().astimezone()
-                local = {"local": now.isoformat(timespec="milliseconds")}
-                self.emit(Event(kind="start", text=f"Started at {now:%H:%M:%S}", data=local), shown=False)
+    def _start(self, start_ns: int) -> None:
+        self._progress.started_s = time.monotonic()
+        self._progress.start_ns = start_ns
+        self.control.announce()
+        for child in self._pool:
+            self._pool.start(child, start_ns)
+        if self.graph.live:
+            now = datetime.now().astimezone()
+            local = {"local": now.isoformat(timespec="milliseconds")}
+            self.emit(Event(kind="start", text=f"Started at {now:%H:%M:%S}", data=local), shown=False)
 
     def _advance_ending(self) -> None:
-        linked = {name for edge in self._edges for name in (edge.sender, edge.receiver)}
-        over = all(self._children[name].state in ("drained", "done", "gone") for name in linked)
-        if (self._stop_asked or (linked and over)) and not self._stop_sent:
-            self._stop_sent = True
-            self._tell_all("stop")
-        senders = {edge.sender for edge in self._edges}
-        for child in self._children.values():
-            if child.state == "drained" and child.name in senders:  # Others wait for the end of its messages.
-                child.state = "closing"
-                self._send(child, "close")
-        if not self._closing and self._all("drained", "done", "gone"):
-            self._closing = True
-            self.emit(Status(data=self.status()))
-            text = "Stopped by the user" if self.was_stopped else "End of input"
-            self.emit(Event(kind="end", text=text, data={"stopped": self.was_stopped}), False)
-            self._tell_all("close")
-        if self.graph.live and self._stop_asked and time.monotonic() > self._stop_asked + STOP_GRACE_S:
-            stuck = [child.name for child in self._children.values() if child.state not in ("done", "gone")]
+        """The sources stop, the end of their messages runs down the edges, and those that take events close last."""
+        senders = {edge.sender for edge in self._pool.edges}
+        linked = senders | {edge.receiver for edge in self._pool.edges}
+        input_has_ended = bool(linked) and all(self._pool[name].state in INPUT_ENDED for name in linked)
+        if (self.was_stopped or input_has_ended) and not self._progress.stop_sent:
+            self._progress.stop_sent = True
+            self._pool.send_all(Command.STOP)
+        for child in self._pool:
+            if child.state is State.DRAINED and child.name in senders:  # Others wait for the end of its messages.
+                child.state = State.CLOSING
+                self._pool.send(child, Command.CLOSE)
+        if not self._progress.closing and self._pool.all_in(*INPUT_ENDED):
+            self._close()
+        self._check_stop_deadline()
+
+    def _close(self) -> None:
+        self._progress.closing = True
+        self.emit(Status(data=self.status()))
+        text = "Stopped by the user" if self.was_stopped else "End of input"
+        self.emit(Event(kind="end", text=text, data={"stopped": self.was_stopped}), shown=False)
+        self._pool.send_all(Command.CLOSE)
+
+    def _check_stop_deadline(self) -> None:
+        asked_s = self._progress.stop_asked_s
+        if self.graph.live and asked_s is not None and time.monotonic() > asked_s + STOP_GRACE_S:
+            stuck = [child.name for child in self._pool if child.state not in ENDED]
             raise RunError(f"still waiting for {', '.join(stuck)} {STOP_GRACE_S:.0f} s after the stop; ended by force")
 
     def _govern(self) -> None:
-        if not self.graph.live or self._stop_sent:
+        if not self.graph.live or self._progress.stop_sent:
             return
-        running = (child for child in self._children.values() if child.state == "running")
-        behind_s = max((n.get("behind_s", 0.0) for c in running for n in c.report["nodes"].values()), default=0.0)
-        behind_s -= START_BACKLOG_S * max(1 - self._elapsed_s() / START_GRACE_S, 0.0)
-        if self._governor.update(self._elapsed_s(), behind_s):
-            shed = self._governor.shed
-            self.emit(Shed(work=shed), shown=False)
-            text = (
-                f"The computer cannot keep up: leaving out {', '.join(shed)}" if shed else "Caught up: all work is on"
-            )
-            remedy = "Close other programs, and plug the laptop in." if shed else ""
-            self.emit(Event(kind="shed", text=text, fault=bool(shed), remedy=remedy, data={"work": shed}))
+        elapsed_s = self._progress.elapsed_s()
+        behind_s = max((child.highest("behind_s") for child in self._pool if child.state is State.RUNNING), default=0.0)
+        if self._governor.update(elapsed_s, behind_s - start_allowance_s(elapsed_s)):
+            self.emit(Shed(work=self._governor.shed), shown=False)
+            self.emit(shed_event(self._governor.shed))
 
     def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
         command = request.pop("command")
@@ -316,36 +234,16 @@ class Supervisor:
             return {}
         if command == "status":
             return {**self.status(), "events": list(self._events)}
-        if self._started is None or self._closing:
+        if not self._progress.has_started or self._progress.closing:
             raise InputError("the run is starting or ending; try again while it runs")
         for message in self._commands[command](**request):
             self.emit(message)
-        return {"frame": self._frame}
+        return {"frame": self._progress.frame}
 
-    def _frame_now(self) -> int:
-        since_s = (time.monotonic() - self._frame_heard) * self.graph.live * bool(self._frame)
-        return self._frame + round(self.graph.run.get("fps", 1.0) * since_s)
 
-    def _elapsed_s(self) -> float:
-        return 0.0 if self._started is None else time.monotonic() - self._started
-
-    def _all(self, *states: str) -> bool:
-        return all(child.state in states for child in self._children.values())
-
-    def _send(self, child: Child, command: str, **details: Any) -> None:
-        self._workers.send_multipart([child.identity.encode(), pack({"command": command, **details})])
-
-    def _tell_all(self, command: str, new_state: str = "", **details: Any) -> None:
-        for child in self._children.values():
-            self._send(child, command, **details)
-            if new_state:
-                child.state, child.heard = new_state, time.monotonic()
-
-    def _shut_down(self) -> None:
-        self.control.close()
-        for child in self._children.values():
-            self._send(child, "exit" if child.state == "done" else "abort")
-        deadline = time.monotonic() + ABORT_GRACE_S
-        for child in self._children.values():
-            child.reap(0.0 if child.state in ("starting", "down", "gone") else deadline)
-        self._zmq.destroy(linger=0)
+def _error_of(failure: dict[str, Any]) -> Exception:
+    if failure["bad_input"]:
+        return InputError(failure["text"])
+    error = RunError(f"node '{failure['node']}' failed: {failure['type']}: {failure['text']}")
+    error.add_note(failure["trace"])
+    return error

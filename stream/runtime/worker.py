@@ -1,13 +1,12 @@
 """One process of the graph: makes its nodes, connects its edges, and runs until its input ends.
 
-It is started as `python -m stream.runtime.worker`, reads its orders from standard input, and takes the
+It is started as `python -m stream.runtime.worker`, reads its `WorkerSpec` from standard input, and takes the
 end of that pipe as the death of the supervisor.
 """
 
 import contextlib
 import dataclasses
 import gc
-import importlib
 import math
 import os
 import sys
@@ -19,133 +18,126 @@ from typing import Any
 
 import zmq
 
-from stream.errors import InputError, counted
-from stream.graph import Edge, NodeSpec, Ports
-from stream.messages import Event
-from stream.node import Context, Device, Gate, Node, Services
+from stream.errors import InputError
+from stream.graph import Edge, Ports
+from stream.node import Device, Gate, Node, Services
+from stream.runtime.loading import make_context, make_node
+from stream.runtime.losses import take_losses
+from stream.runtime.protocol import Command, Notice, WorkerSpec
 from stream.runtime.router import Router
-from stream.topics import find_topic
 from stream.transport.codec import MalformedError, Packet, pack, unpack
 from stream.transport.edges import Inbox, Outbox
 
 HEARTBEAT_S = 0.25
 SHORT_WAIT_S = 0.02  # is slept through, as ZeroMQ waits whole milliseconds only
-_READABLE = int(zmq.POLLIN)
-JOINS = 1000  # A host that joins again counts as this many restarts, so that its track ids are new.
+HELLO_POLL_MS = 50  # between looks at the supervisor's commands, while an edge connects
+COMMAND_POLL_MS = 100  # between checks that the supervisor lives, while a command is waited for
+DRAINED_AFTER_MS = 20  # of silence, after which a dead neighbour's edge is taken to be empty
+FAILURE_LINGER_MS = 1000  # for the notice of a failure to reach the supervisor
 ORPHAN_GRACE_S = 3.0  # to close files after the supervisor's death
+_READABLE = int(zmq.POLLIN)  # Arithmetic on the enum itself is slow.
 
 
 class AbortedError(Exception):
     """The run is over: close files and leave."""
 
 
-def make_node(spec: NodeSpec, context: Context, services: Services) -> Node:
-    module, _, name = spec.path.replace(":", ".").rpartition(".")
-    try:
-        kind = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"node '{spec.name}': cannot import {spec.path} ({error}); give module.Class, with the "
-            "module installed or beside the rig file"
-        ) from error
-    if not (isinstance(kind, type) and issubclass(kind, Node)):
-        raise InputError(f"node '{spec.name}': {spec.path} is not a node; derive it from stream.Node")
-    node = kind(context, services) if issubclass(kind, Device) else kind(context)
-    node.context = context
-    if word := next((own for own in (node.inputs, node.outputs) if isinstance(own, str)), None):
-        raise InputError(f"node '{spec.name}': its inputs and outputs are tuples; add a comma, as in ('{word}',)")
-    for topic in (*node.inputs, *node.outputs):
-        find_topic(topic)
-    return node
-
-
 class Worker:
-    def __init__(self, orders: dict[str, Any]) -> None:
-        self._orders = orders
+    def __init__(self, spec: WorkerSpec) -> None:
+        self.orphaned = False  # Another thread sets it when the supervisor dies.
+        self._spec = spec
         self._zmq = zmq.Context()
-        self._control = self._zmq.socket(zmq.DEALER)
-        self._control.sndhwm = self._control.rcvhwm = 0
-        self._control.identity = orders["identity"].encode()
-        self._control.connect(orders["address"])
-        self._services = Services(orders["utc_offset_ns"], self._agree, self._ask)
-        self._commands: deque[dict[str, Any]] = deque()
-        self._router = Router([], [], orders["live"], self._forward)
+        self._supervisor = self._zmq.socket(zmq.DEALER)
+        self._supervisor.sndhwm = self._supervisor.rcvhwm = 0  # no limit, so that no notice is dropped
+        self._supervisor.identity = spec.identity.encode()
+        self._supervisor.connect(spec.address)
+        self._services = Services(spec.utc_offset_ns, self._agree, self._ask)
+        self._commands: deque[dict[str, Any]] = deque()  # received, and not yet obeyed
+        self._nodes: list[Node] = []
+        self._devices: list[Device] = []
+        self._gates: list[Gate] = []  # that may make a camera wait
+        self._router = Router([], [], spec.live, self._forward_event)
         self._inboxes: list[Inbox] = []
-        self._making = ""
+        self._node_being_made = ""
         self._stopping = False
-        self._next_beat = self._cpu_before_s = 0.0
-        self.orphaned = False
+        self._next_heartbeat_s = 0.0
+        self._cpu_at_start_s = 0.0
 
     def run(self) -> int:
+        """Returns the process's exit status."""
         try:
             self._make_nodes()
             self._connect()
+            self._start()
             self._loop()
             self._finish()
             return 0
         except AbortedError:
             with contextlib.suppress(Exception):
-                self._obey()  # The last command before it may be the cause, for the log.
+                self._obey_commands()  # The last command before it may be the cause, for the log.
         except Exception as error:
-            self._tell(
-                "failed",
-                node=self._making or self._router.running,
+            self._notify(
+                Notice.FAILED,
+                node=self._node_being_made or self._router.running,
                 bad_input=isinstance(error, InputError),
                 text=str(error),
                 type=type(error).__name__,
                 trace=traceback.format_exc(),
             )
-        self._close_devices()
-        self._control.close(linger=0 if self.orphaned else 1000)
-        for socket in [box.socket for box in self._inboxes] + [box.socket for box in self._router.outboxes]:
-            socket.close(linger=0)
-        self._zmq.term()
+        self._abort()
         return 1
 
+    # The life of a worker, in order.
+
     def _make_nodes(self) -> None:
-        nodes, ports = [], []
-        for spec in (NodeSpec(**fields) for fields in self._orders["nodes"]):
-            self._making = spec.name
-            run, live, restarts, previous = (self._orders[key] for key in ("run", "live", "restarts", "previous"))
-            restarts += JOINS * self._orders["joined"]
-            context = Context(spec.name, spec.camera, spec.settings, run, live, restarts, previous.get(spec.name, {}))
-            nodes.append(node := make_node(spec, context, self._services))
-            self._router.nodes = nodes
+        ports = []
+        for spec in self._spec.nodes:
+            self._node_being_made = spec.name
+            node = make_node(spec, make_context(spec, self._spec), self._services)
+            self._nodes.append(node)
+            if isinstance(node, Device):
+                self._devices.append(node)
+            if isinstance(node, Gate) and not self._spec.live:
+                self._gates.append(node)
             ports.append(
                 Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs), spec.carries)
             )
-        self._making = ""
-        self._router = Router(nodes, ports, self._orders["live"], self._forward)
-        self._devices = [node for node in nodes if isinstance(node, Device)]
-        self._gates = [node for node in nodes if isinstance(node, Gate) and not self._orders["live"]]
-        self._tell("made", ports=[dataclasses.asdict(port) for port in ports])
+        self._node_being_made = ""
+        self._router = Router(self._nodes, ports, self._spec.live, self._forward_event)
+        self._notify(Notice.MADE, ports=[dataclasses.asdict(port) for port in ports])
 
     def _connect(self) -> None:
-        name, live = self._orders["process"], self._orders["live"]
-        edges = [Edge(**fields) for fields in self._await("connect")["edges"]]
-        self._inboxes = [Inbox(self._zmq, edge, live) for edge in edges if edge.receiver == name]
-        self._router.outboxes = [Outbox(self._zmq, edge, live, self._attend) for edge in edges if edge.sender == name]
-        for inbox in self._inboxes if not self._orders["restarts"] else ():
-            while not inbox.socket.poll(50):
-                self._attend()
+        edges = [Edge(**fields) for fields in self._await(Command.CONNECT)["edges"]]
+        for edge in edges:
+            if edge.receiver == self._spec.process:
+                self._inboxes.append(Inbox(self._zmq, edge, self._spec.live))
+        for edge in edges:
+            if edge.sender == self._spec.process:
+                self._router.outboxes.append(Outbox(self._zmq, edge, self._spec.live, self._check_in))
+        if not self._spec.restarts:  # Each sender says hello once, at its own start.
+            for inbox in self._inboxes:
+                while not inbox.socket.poll(HELLO_POLL_MS):
+                    self._check_in()
         gc.freeze()  # Or a full collection walks every imported object in the middle of a frame.
         gc.enable()
-        self._tell("connected")
-        start_ns = self._await("start")["start_ns"]
-        self._cpu_before_s = time.process_time()
+        self._notify(Notice.CONNECTED)
+
+    def _start(self) -> None:
+        start_ns = self._await(Command.START)["start_ns"]
+        self._cpu_at_start_s = time.process_time()
         for device in self._devices:
             self._router.call(device, device.start, start_ns)
 
     def _loop(self) -> None:
         while (devices := self._active_devices()) is not None:
-            inboxes = [inbox for inbox in self._inboxes if not inbox.ended and not self._must_wait(inbox)]
+            inboxes = [inbox for inbox in self._inboxes if not inbox.ended and not self._is_gated(inbox)]
             now_s = time.monotonic()
             self._router.sample(now_s)
-            waits_s = [device.wait_s() for device in devices] + [self._router.due_s - now_s]
-            ready = self._wait(inboxes, 0.0 if self._commands else min([HEARTBEAT_S, *waits_s]))
-            if self._control in ready or self.orphaned or now_s >= self._next_beat:
-                self._attend()
-            self._obey()
+            wait_s = min(HEARTBEAT_S, self._router.due_s - now_s, *[device.wait_s() for device in devices])
+            ready = self._wait(inboxes, 0.0 if self._commands else max(wait_s, 0.0))
+            if self._supervisor in ready or self.orphaned or now_s >= self._next_heartbeat_s:
+                self._check_in()
+            self._obey_commands()
             for inbox in inboxes:
                 if inbox.socket in ready:
                     self._take_batch(inbox)
@@ -155,27 +147,67 @@ class Worker:
             if self._router.due_s <= time.monotonic():
                 self._router.flush()
 
+    def _finish(self) -> None:
+        """Events travel through the supervisor, so a node that takes them finishes only when it says so."""
+        self._router.finish(after_events=False)
+        if any("events" in node.inputs for node in self._nodes):
+            self._notify(Notice.DRAINED, report=self._report())
+            self._await(Command.CLOSE)
+            self._obey_commands()
+            self._router.finish(after_events=True)
+        self._publish_losses()
+        for outbox in self._router.outboxes:
+            outbox.end()
+        self._notify(Notice.DONE, report=self._report())
+        self._await(Command.EXIT)
+
+    def _abort(self) -> None:
+        for device in self._devices:
+            with contextlib.suppress(Exception):
+                device.abort()
+        self._supervisor.close(linger=0 if self.orphaned else FAILURE_LINGER_MS)
+        for inbox in self._inboxes:
+            inbox.socket.close(linger=0)
+        for outbox in self._router.outboxes:
+            outbox.socket.close(linger=0)
+        self._zmq.term()
+
+    # Taking input.
+
+    def _active_devices(self) -> list[Device] | None:
+        """The devices to poll, or None at the end of this process's input."""
+        active = []
+        has_input = False
+        only_listens = not self._inboxes  # to the supervisor, and so runs until it is told to stop
+        for device in self._devices:
+            if device.is_source:
+                only_listens = False
+                if device.done or self._stopping:
+                    continue
+                has_input = True
+            active.append(device)
+        if only_listens:
+            has_input = not self._stopping
+        if has_input or not all(inbox.ended for inbox in self._inboxes):
+            return active
+        return None
+
+    def _is_gated(self, inbox: Inbox) -> bool:
+        """Whether a gate is full for every camera that this edge carries."""
+        cameras = inbox.edge.cameras
+        return bool(cameras) and any(all(map(gate.is_full, cameras)) for gate in self._gates)
+
     def _wait(self, inboxes: list[Inbox], wait_s: float) -> dict[Any, int]:
         """The sockets that can be read. A process with no inbox is a source, for which a poll is worth saving."""
         if not inboxes and wait_s < SHORT_WAIT_S:
             if wait_s > 0:
                 time.sleep(wait_s)
-            return {self._control: 1} if int(self._control.getsockopt(zmq.EVENTS)) & _READABLE else {}
-        sockets = [(self._control, _READABLE)] + [(inbox.socket, _READABLE) for inbox in inboxes]
-        return dict(
-            zmq.zmq_poll(sockets, math.ceil(1000 * wait_s) if inboxes and wait_s > 0 else int(1000 * max(wait_s, 0)))
-        )
-
-    def _active_devices(self) -> list[Device] | None:
-        """The devices to poll, or None at the end of this process's input."""
-        active = [d for d in self._devices if not (d.is_source and (d.done or self._stopping))]
-        fed = any(device.is_source for device in active) or not all(inbox.ended for inbox in self._inboxes)
-        listens_only = not self._inboxes and not any(device.is_source for device in self._devices)
-        return active if fed or (listens_only and not self._stopping) else None
-
-    def _must_wait(self, inbox: Inbox) -> bool:
-        cameras = inbox.edge.cameras
-        return bool(cameras) and any(all(map(gate.is_full, cameras)) for gate in self._gates)
+            has_command = int(self._supervisor.getsockopt(zmq.EVENTS)) & _READABLE
+            return {self._supervisor: _READABLE} if has_command else {}
+        sockets = [(self._supervisor, _READABLE)] + [(inbox.socket, _READABLE) for inbox in inboxes]
+        # A source wakes early and sleeps the rest. Any other process would spin, so it wakes late.
+        wait_ms = math.ceil(1000 * wait_s) if inboxes else math.floor(1000 * wait_s)
+        return dict(zmq.zmq_poll(sockets, wait_ms))
 
     def _take_batch(self, inbox: Inbox) -> None:
         for wire in inbox.take() or ():
@@ -183,114 +215,88 @@ class Worker:
                 self._router.deliver(Packet.from_wire(wire))
             except MalformedError:
                 inbox.malformed += 1
-            if time.monotonic() >= self._next_beat:  # A slow node is not a hung one.
-                self._attend()
+            if time.monotonic() >= self._next_heartbeat_s:  # A slow node is not a hung one.
+                self._check_in()
 
-    def _obey(self) -> None:
-        while self._commands:
-            command = self._commands.popleft()
-            if command["command"] == "stop":
-                self._stopping = True
-            elif command["command"] == "deliver":
-                self._router.deliver(Packet.from_wire(command["wire"]))
-            elif command["command"] == "gone":
-                self._forget(command["process"])
-
-    def _forget(self, process: str) -> None:
+    def _drain_from(self, process: str) -> None:
         """A neighbour has ended for good; what it sent before is still read."""
         for inbox in self._inboxes:
             while inbox.edge.sender == process and not inbox.ended:
-                if inbox.socket.poll(20):
+                if inbox.socket.poll(DRAINED_AFTER_MS):
                     self._take_batch(inbox)
                 else:
                     inbox.ended = True
 
-    def _finish(self) -> None:
-        """Events travel through the supervisor, so a node that takes them finishes only when it says so."""
-        self._router.finish(after_events=False)
-        if any("events" in node.inputs for node in self._router.nodes):
-            self._tell("drained", report=self._report())
-            self._await("close")
-            self._obey()
-            self._router.finish(after_events=True)
-        self._tell_drops()
-        for outbox in self._router.outboxes:
-            outbox.end()
-        self._tell("done", report=self._report())
-        self._await("exit")
+    # Speaking with the supervisor.
 
-    def _close_devices(self) -> None:
-        for node in self._router.nodes:
-            if isinstance(node, Device):
-                with contextlib.suppress(Exception):
-                    node.abort()
-
-    def _attend(self) -> None:
-        """Takes the supervisor's commands and sends a heartbeat. Safe to call in the middle of a send."""
+    def _check_in(self) -> None:
+        """Receives commands and sends a heartbeat. It delivers no message, so it is safe in the middle of a send."""
         if self.orphaned:
             raise AbortedError
-        while self._control.poll(0):
-            command = unpack(self._control.recv())
-            if command["command"] == "abort":
-                raise AbortedError
-            if command["command"] == "clock":
-                self._services.utc_offset_ns = command["utc_offset_ns"]
-            if command["command"] == "gone":
-                for outbox in self._router.outboxes:
-                    outbox.closed = outbox.closed or outbox.edge.receiver == command["process"]
-            self._commands.append(command)
-        if time.monotonic() >= self._next_beat and not self._making:
-            self._next_beat = time.monotonic() + HEARTBEAT_S
-            self._tell("heartbeat", report=self._report())
-            self._tell_drops()
+        while self._supervisor.poll(0):
+            self._receive_command()
+        if time.monotonic() >= self._next_heartbeat_s and not self._node_being_made:
+            self._next_heartbeat_s = time.monotonic() + HEARTBEAT_S
+            self._notify(Notice.HEARTBEAT, report=self._report())
+            self._publish_losses()
 
-    def _await(self, name: str) -> dict[str, Any]:
-        while not (found := [command for command in self._commands if command["command"] == name]):
-            self._control.poll(100)
-            self._attend()
-        self._commands.remove(found[0])
-        return found[0]
+    def _receive_command(self) -> None:
+        """Does the part of a command that cannot wait, and queues it for the rest."""
+        command = unpack(self._supervisor.recv())
+        match command["command"]:
+            case Command.ABORT:
+                raise AbortedError
+            case Command.CLOCK:
+                self._services.utc_offset_ns = command["utc_offset_ns"]
+            case Command.GONE:
+                for outbox in self._router.outboxes:
+                    if outbox.edge.receiver == command["process"]:
+                        outbox.closed = True
+        self._commands.append(command)
+
+    def _obey_commands(self) -> None:
+        while self._commands:
+            command = self._commands.popleft()
+            match command["command"]:
+                case Command.STOP:
+                    self._stopping = True
+                case Command.DELIVER:
+                    self._router.deliver(Packet.from_wire(command["wire"]))
+                case Command.GONE:
+                    self._drain_from(command["process"])
+
+    def _await(self, wanted: Command) -> dict[str, Any]:
+        """Other commands stay in the queue."""
+        while True:
+            for command in self._commands:
+                if command["command"] == wanted:
+                    self._commands.remove(command)
+                    return command
+            self._supervisor.poll(COMMAND_POLL_MS)
+            self._check_in()
 
     def _report(self) -> dict[str, Any]:
-        cpu_s = self._router.cpu_s()
-        return {
-            "cpu_s": time.process_time() - self._cpu_before_s if self._cpu_before_s else 0.0,
-            "nodes": {n.context.name: {"cpu_s": cpu_s[n.context.name], **n.status()} for n in self._router.nodes},
-        }
+        node_cpu_s = self._router.cpu_s()
+        nodes = {node.context.name: {"cpu_s": node_cpu_s[node.context.name], **node.status()} for node in self._nodes}
+        cpu_s = time.process_time() - self._cpu_at_start_s if self._cpu_at_start_s else 0.0
+        return {"cpu_s": cpu_s, "nodes": nodes}
 
-    def _tell_drops(self) -> None:
-        for inbox in (inbox for inbox in self._inboxes if inbox.malformed):
-            count, inbox.malformed = inbox.malformed, 0
-            text = f"'{inbox.edge.receiver}' skipped {counted(count, 'malformed message')} from '{inbox.edge.sender}'"
-            remedy, data = "Check that every part runs the same release.", {"messages": {"malformed": count}}
-            self._router.publish(Event(kind="overflow", text=text, fault=True, remedy=remedy, data=data))
-        for outbox in self._router.outboxes:
-            if outbox.dropped:
-                edge, counts = outbox.edge, dict(outbox.dropped)
-                outbox.dropped.clear()
-                lost = ", ".join(f"{count} {topic}" for topic, count in counts.items())
-                self._router.publish(
-                    Event(
-                        kind="overflow",
-                        text=f"'{edge.receiver}' could not keep up with '{edge.sender}': lost {lost}",
-                        fault=True,
-                        remedy="Close other programs, or lower the frame rate.",
-                        data={"sender": edge.sender, "receiver": edge.receiver, "messages": counts},
-                    )
-                )
+    def _publish_losses(self) -> None:
+        for event in take_losses(self._inboxes, self._router.outboxes):
+            self._router.publish(event)
 
-    def _tell(self, what: str, **details: Any) -> None:
-        self._control.send(pack({"what": what, **details}))
+    def _notify(self, what: Notice, **details: Any) -> None:
+        self._supervisor.send(pack({"what": what, **details}))
 
-    def _forward(self, packet: Packet) -> None:
-        self._tell("event", wire=packet.wire)
+    def _forward_event(self, packet: Packet) -> None:
+        self._notify(Notice.EVENT, wire=packet.wire)
 
     def _ask(self, command: str, **arguments: Any) -> None:
-        self._tell("ask", request={"command": command, **arguments})
+        self._notify(Notice.ASK, request={"command": command, **arguments})
 
     def _agree(self, key: str, value: Any) -> Any:
-        self._tell("propose", key=key, value=value)
-        return self._await("agreed")["value"]
+        self._notify(Notice.PROPOSE, key=key, value=value)
+        return self._await(Command.AGREED)["value"]
 
 
 def _watch_supervisor(worker: Worker) -> None:
@@ -313,10 +319,10 @@ def main() -> None:
     size = sys.stdin.buffer.readline()
     if not size:
         return
-    orders = unpack(sys.stdin.buffer.read(int(size)))
-    sys.path += orders["import_folders"]
-    _set_priority(min(node["nice"] for node in orders["nodes"]) if orders["live"] else 0)
-    worker = Worker(orders)
+    spec = WorkerSpec.from_bytes(sys.stdin.buffer.read(int(size)))
+    sys.path += spec.import_folders
+    _set_priority(min(node.nice for node in spec.nodes) if spec.live else 0)
+    worker = Worker(spec)
     threading.Thread(target=_watch_supervisor, args=(worker,), daemon=True).start()
     status = worker.run()
     sys.stdout.flush()

@@ -14,8 +14,8 @@ from stream.messages import Array, Message
 from stream.topics import TOPIC_OF, TOPICS, Topic
 
 ARRAY_CODE = 1
-_LENGTH = struct.Struct("<H")
-_WHEN = struct.Struct("<qdq")
+_LENGTH = struct.Struct("<H")  # of an array's header
+_WHEN = struct.Struct("<qdq")  # frame, time_s, host_ns
 _FIELDS = {topic.name: frozenset(f.name for f in dataclasses.fields(topic.type)) for topic in TOPICS.values()}
 
 
@@ -79,24 +79,31 @@ def decode(payload: bytes) -> Message:
     content = unpack(payload)
     try:
         name, version, fields = content
-        topic, known = TOPICS[name], _FIELDS[name]
+        topic = TOPICS[name]
+        known = _FIELDS[name]
         if version > topic.version:
             raise InputError(f"'{name}' messages of version {version} come from a newer Wingstream; upgrade it")
-        return topic.type(**(fields if fields.keys() <= known else {key: fields[key] for key in known & fields.keys()}))
+        if not fields.keys() <= known:
+            fields = {key: fields[key] for key in known & fields.keys()}
+        return topic.type(**fields)
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise MalformedError(f"not a message: {error!r}") from error
 
 
 def payload_prefix(topic: str) -> bytes:
     """What every encoded message of a topic starts with."""
-    return b"\x93" + pack(topic)
+    return b"\x93" + pack(topic)  # 0x93 opens an array of three
 
 
 class Packet:
     """A message in transit. It is encoded or decoded at most once, and only if somebody asks."""
 
     def __init__(self, topic: Topic, camera: str, frame: int, time_s: float, host_ns: int) -> None:
-        self.topic, self.camera, self.frame, self.time_s, self.host_ns = topic, camera, frame, time_s, host_ns
+        self.topic = topic
+        self.camera = camera
+        self.frame = frame
+        self.time_s = time_s
+        self.host_ns = host_ns
         self._message: Message | None = None
         self._payload: bytes | None = None
 

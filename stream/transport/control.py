@@ -17,6 +17,7 @@ from stream.transport.keys import Key
 
 REPLY_TIMEOUT_S = 5.0
 MAX_REQUEST_BYTES = 1 << 20
+TIME_SLACK_S = 2  # File times are coarse. A process that began later than this after a notice has only reused its pid.
 
 
 def private_folder() -> Path:
@@ -34,16 +35,20 @@ def running_addresses() -> list[str]:
     addresses = []
     for notice in sorted(private_folder().glob("*.run")):
         pid, port = map(int, notice.stem.split("-"))
-        try:
-            process = psutil.Process(pid)
-            alive = process.status() != psutil.STATUS_ZOMBIE and process.create_time() < notice.stat().st_mtime + 2
-        except (psutil.Error, OSError):
-            alive = False
-        if alive:
+        if _is_running(pid, notice):
             addresses.append(f"127.0.0.1:{port}")
         else:
             notice.unlink(missing_ok=True)
     return addresses
+
+
+def _is_running(pid: int, notice: Path) -> bool:
+    try:
+        process = psutil.Process(pid)
+        wrote_notice = process.create_time() < notice.stat().st_mtime + TIME_SLACK_S
+        return wrote_notice and process.status() != psutil.STATUS_ZOMBIE
+    except (psutil.Error, OSError):
+        return False
 
 
 def find_run(address: str | None) -> str:
@@ -60,7 +65,10 @@ def request(address: str | None, command: str, key_file: Path | None = None, **a
     with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.linger = 0
         try:
-            Key.read(key_file).connect(socket, address) if key_file else socket.connect(f"tcp://{address}")
+            if key_file:
+                Key.read(key_file).connect(socket, address)
+            else:
+                socket.connect(f"tcp://{address}")
         except zmq.ZMQError:
             raise InputError(f"'{address}' is not an address; give HOST:PORT, as the run printed it") from None
         socket.send(pack({"command": command, **arguments}))
@@ -70,6 +78,18 @@ def request(address: str | None, command: str, key_file: Path | None = None, **a
     if "error" in reply:
         raise InputError(reply["error"])
     return reply
+
+
+def answer_request(socket: zmq.Socket[bytes], handle: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Takes one request from a REP socket and replies, with an error if the request is bad."""
+    parts = socket.recv_multipart()
+    try:
+        reply = handle(unpack(parts[0]))
+    except InputError as error:
+        reply = {"error": str(error)}
+    except (MalformedError, KeyError, TypeError, AttributeError):
+        reply = {"error": "that is not a request that this run understands"}
+    socket.send(pack(reply))
 
 
 class ControlServer:
@@ -89,14 +109,7 @@ class ControlServer:
         self._notice.touch()
 
     def answer(self, handle: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
-        parts = self.socket.recv_multipart()
-        try:
-            reply = handle(unpack(parts[0]))
-        except InputError as error:
-            reply = {"error": str(error)}
-        except (MalformedError, KeyError, TypeError, AttributeError):
-            reply = {"error": "that is not a request that this run understands"}
-        self.socket.send(pack(reply))
+        answer_request(self.socket, handle)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

@@ -13,11 +13,16 @@ from stream.graph import Edge
 from stream.topics import Topic
 from stream.transport.codec import Packet
 
-HELLO, END = b"hello", b"end"
-BATCH_BYTES, MAX_BATCH_BYTES = 512 << 10, 600 << 20
+HELLO = b"hello"  # An edge carries this, then batches of messages, then END.
+END = b"end"
+BATCH_BYTES = 512 << 10  # A batch of this size is sent without waiting for more.
+MAX_BATCH_BYTES = 600 << 20
+RECONNECT_MS = 20  # A sender may connect before its receiver has bound.
+ROOM_POLL_MS = 50  # between calls of `while_waiting`
 # Batches that wait at each end of an edge. From files a short queue keeps memory small;
 # live, it covers a pause of about a second in the receiver.
-QUEUE_FILES, QUEUE_LIVE = 8, 128
+QUEUE_FILES = 8
+QUEUE_LIVE = 128
 QUEUE_FRAMES = 16  # for an edge that carries whole frames
 HELD_BACK = 100_000  # essential messages kept for a receiver that has stalled
 
@@ -40,7 +45,8 @@ def _queue_length(edge: Edge, live: bool) -> int:
 class Inbox:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], edge: Edge, live: bool) -> None:
         self.edge = edge
-        self.ended, self.malformed = False, 0
+        self.ended = False
+        self.malformed = 0  # messages skipped, and not yet reported
         self.socket = context.socket(zmq.PULL)
         self.socket.rcvhwm = _queue_length(edge, live)
         self.socket.maxmsgsize = MAX_BATCH_BYTES
@@ -66,7 +72,9 @@ class Outbox:
     def __init__(
         self, context: zmq.Context[zmq.Socket[bytes]], edge: Edge, live: bool, while_waiting: Callable[[], None]
     ) -> None:
-        self.edge, self._live, self._while_waiting = edge, live, while_waiting
+        self.edge = edge
+        self._live = live
+        self._while_waiting = while_waiting
         self.closed = False  # the receiver has gone for good
         self.dropped: Counter[str] = Counter()
         self._batch: list[tuple[Topic, bytes]] = []
@@ -75,7 +83,7 @@ class Outbox:
         self._routes = {tuple(route) for route in edge.routes}
         self.socket = context.socket(zmq.PUSH)
         self.socket.sndhwm = _queue_length(edge, live)
-        self.socket.reconnect_ivl = 20
+        self.socket.reconnect_ivl = RECONNECT_MS
         self.socket.connect(edge.address)
         self.socket.send(HELLO)
 
@@ -89,21 +97,24 @@ class Outbox:
         return bool(self._batch or self._held) and not self.closed
 
     def send(self, packet: Packet, at_once: bool) -> None:
-        self._batch.append((packet.topic, wire := packet.wire))
+        wire = packet.wire
+        self._batch.append((packet.topic, wire))
         self._bytes += len(wire)
         if at_once or self._bytes >= BATCH_BYTES:
             self.flush()
 
     def flush(self) -> None:
-        batch, self._batch, self._bytes = self._batch, [], 0
+        batch = self._batch
+        self._batch = []
+        self._bytes = 0
         if self.closed:
             return
-        while self._held and self._try(self._held[0]):
+        while self._held and self._try_send(self._held[0]):
             self._held.popleft()
         data = msgpack.packb([wire for _, wire in batch])
         if not self._live:
             self._send_waiting(data)
-        elif self._held or not self._try(data):
+        elif self._held or not self._try_send(data):
             for topic, wire in batch:
                 if topic.essential and len(self._held) < HELD_BACK:
                     self._held.append(msgpack.packb([wire]))
@@ -117,7 +128,7 @@ class Outbox:
         self.flush()
         self._send_waiting(END)
 
-    def _try(self, data: bytes) -> bool:
+    def _try_send(self, data: bytes) -> bool:
         try:
             self.socket.send(data, zmq.NOBLOCK)
         except zmq.Again:
@@ -125,6 +136,6 @@ class Outbox:
         return True
 
     def _send_waiting(self, data: bytes) -> None:
-        while not self._try(data) and not self.closed:
-            self.socket.poll(50, zmq.POLLOUT)
+        while not self._try_send(data) and not self.closed:
+            self.socket.poll(ROOM_POLL_MS, zmq.POLLOUT)
             self._while_waiting()

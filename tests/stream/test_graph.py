@@ -14,8 +14,9 @@ import zmq
 import stream
 from stream.graph import NodeSpec
 from stream.runtime.child import Child
+from stream.runtime.loading import make_node
+from stream.runtime.protocol import WorkerSpec
 from stream.runtime.router import Router
-from stream.runtime.worker import make_node
 from tests.support import PRODUCER, exported, is_alive, refusal, summary, table_bytes, wait_for, wingstream
 
 USERS_NODES = """
@@ -179,7 +180,7 @@ def test_a_node_that_cannot_be_imported_is_refused_and_leaves_the_folder_free(ri
 def test_a_worker_starts_without_running_python_in_a_fork_and_is_deaf_to_ctrl_c_from_the_first_moment():
     forks = []
     os.register_at_fork(before=lambda: forks.append(1))  # A fork's handlers wait on other threads' locks.
-    child = Child("idle", {})
+    child = Child(WorkerSpec(process="idle"))
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         child.process.send_signal(number)
     child.process.stdin.close()
