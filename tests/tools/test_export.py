@@ -1,5 +1,7 @@
 """Each export, read back by another library."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pygltflib
@@ -38,6 +40,19 @@ def test_tables_that_another_recording_left_in_the_folder_are_pointed_out(full, 
     assert not capsys.readouterr().err
     export_tables(open_recording(full[0]), tmp_path)
     assert "still holds tracks2d.parquet" in capsys.readouterr().err
+
+
+def test_the_summary_states_the_settings_as_another_release_stored_them(tmp_path):
+    recording = open_recording(ROOT / "tests/golden/1/results")
+    stored = recording.run["rig"]
+    del stored["segment"]["memory_s"]
+    stored["track"]["unheard_of"] = 3
+    stored["cameras"][0]["unheard_of"] = True
+    *_, summary = export_tables(recording, tmp_path)
+    settings = json.loads(summary.read_text())["settings"]
+    assert settings == stored
+    assert settings["track"]["unheard_of"] == 3
+    assert "memory_s" not in settings["segment"]
 
 
 def test_deeplabcut_tables_have_a_row_for_every_frame(written, full):

@@ -26,37 +26,52 @@ from tools.run.request import Request, resolve_settings
 
 RECEIPT = "batch.json"
 PARTIAL = ".partial-"
-PASSING = ("started_utc", "started_local", "time_zone", "versions", "replay")
+REPLACED = "replaced"  # the folder for results that were made with other settings
+PASSING = ("started_utc", "started_local", "time_zone", "versions", "replay")  # what a fingerprint leaves out
+MAX_FAULTS = 3  # named in an input's row
+PERMISSION_BITS = 0o777
 
 
 def _plan(source: Path, options: Request) -> Run:
     if is_recording(source):
         if options.fps:
             raise InputError(f"{source}: a recording's frame rate is fixed; give it in a batch without --fps")
-        named = {"species": options.species, "record.level": options.record, "calibration.file": options.calibration}
-        named |= {"calibration.pixels": options.pixels, "calibration.lens": options.lens}
-        named |= {f"meta.{key}": value for key, _, value in (pair.partition("=") for pair in options.meta)}
-        changes = [f"{key}={json.dumps(str(value))}" for key, value in named.items() if value] + options.assignments
-        return plan_replay(
-            Recording(source, warn=False),
-            ReplayRequest(assignments=changes, lines=options.lines, landmarks=options.landmarks),
-        )
+        request = ReplayRequest(assignments=_as_assignments(options), lines=options.lines, landmarks=options.landmarks)
+        return plan_replay(Recording(source, warn=False), request)
     settings = resolve_settings(dataclasses.replace(options, sources=[source]))
     if any(spec.genicam or (spec.simulated and not settings.scene.seconds) for spec in settings.cameras):
         raise InputError(f"{source}: has live cameras, which never end; a batch takes rigs of files")
     return describe_run(settings, live=False)
 
 
-def _fingerprint(source: Path, run: dict[str, Any]) -> str:
+def _as_assignments(options: Request) -> list[str]:
+    """The flags that a replay takes only as `--set`."""
+    values = {
+        "species": options.species,
+        "record.level": options.record,
+        "calibration.file": options.calibration,
+        "calibration.pixels": options.pixels,
+        "calibration.lens": options.lens,
+    }
+    for pair in options.meta:
+        key, _, text = pair.partition("=")
+        values[f"meta.{key}"] = text
+    return [f"{key}={json.dumps(str(value))}" for key, value in values.items() if value] + options.assignments
+
+
+def _fingerprint(source: Path, run: Run) -> str:
     """Of the settings, calibration, species and models, and of each input file's size and time."""
-    roots = [source] if "replay" in run else [Path(c["file"]) for c in run["rig"]["cameras"] if c["file"]]
-    files = sorted(file for root in roots for file in (root.rglob("*") if root.is_dir() else [root]) if file.is_file())
-    stamps = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    lasting = {key: value for key, value in run.items() if key not in PASSING}
-    return hashlib.sha256(json.dumps([lasting, stamps, run["versions"]["wingstream"]]).encode()).hexdigest()
+    inputs = [source] if run.replay else [Path(spec.file) for spec in run.settings.cameras if spec.file]
+    paths: list[Path] = []
+    for path in inputs:
+        paths += path.rglob("*") if path.is_dir() else [path]
+    stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in sorted(paths) if path.is_file()]
+    lasting = {key: value for key, value in run.as_dict().items() if key not in PASSING}
+    return hashlib.sha256(json.dumps([lasting, stamps, run.versions["wingstream"]]).encode()).hexdigest()
 
 
 def read_receipt(folder: Path) -> dict[str, Any]:
+    """The input, fingerprint and row of the results in a folder. It is empty if there are none."""
     try:
         return dict(json.loads((folder / RECEIPT).read_text("utf-8")))
     except (OSError, ValueError, TypeError):
@@ -66,45 +81,63 @@ def read_receipt(folder: Path) -> dict[str, Any]:
 def run_job(source: Path, folder: Path, options: Request) -> dict[str, Any]:
     """The input's row of the season's table. The graph's processes end with this worker, even if it is killed."""
     try:
-        run, before = _plan(source, options), read_receipt(folder)
-        if before.get("fingerprint") == (fingerprint := _fingerprint(source, run.as_dict())):
-            return before["row"] | {"status": "kept"}
-        partial = Path(tempfile.mkdtemp(prefix=f"{PARTIAL}{folder.name}-", dir=folder.parent))
-        try:
-            layout.create(partial, run.as_dict())
-            Supervisor(assemble(run, partial, source.parent), commands=control_commands(run)).run()
-            row = _row(partial)
-            (partial / RECEIPT).write_text(
-                json.dumps({"input": str(source), "fingerprint": fingerprint, "row": row}), "utf-8"
-            )
-            partial.chmod(folder.parent.stat().st_mode & 0o777)
-            _set_aside(folder)
-            partial.rename(folder)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+        run = _plan(source, options)
+        fingerprint = _fingerprint(source, run)
+        receipt = read_receipt(folder)
+        if receipt.get("fingerprint") == fingerprint:
+            return receipt["row"] | {"status": "kept"}
+        return _run_into(folder, source, run, fingerprint) | {"status": "done"}
     except (InputError, RunError, OSError) as error:
         return {"status": "failed", "problem": str(error)}
-    return row | {"status": "done"}
+
+
+def _run_into(folder: Path, source: Path, run: Run, fingerprint: str) -> dict[str, Any]:
+    partial = Path(tempfile.mkdtemp(prefix=f"{PARTIAL}{folder.name}-", dir=folder.parent))
+    try:
+        layout.create(partial, run.as_dict())
+        Supervisor(assemble(run, partial, source.parent), commands=control_commands(run)).run()
+        row = _row(partial)
+        receipt = {"input": str(source), "fingerprint": fingerprint, "row": row}
+        (partial / RECEIPT).write_text(json.dumps(receipt), "utf-8")
+        partial.chmod(folder.parent.stat().st_mode & PERMISSION_BITS)  # A temporary folder is its owner's alone.
+        _set_aside(folder)
+        partial.rename(folder)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return row
 
 
 def _set_aside(folder: Path) -> None:
     """Results made with other settings are kept."""
-    if folder.exists():
-        (earlier := folder.parent / "replaced").mkdir(exist_ok=True)
-        folder.rename(next(path for n in itertools.count(1) if not (path := earlier / f"{folder.name}-{n}").exists()))
+    if not folder.exists():
+        return
+    replaced = folder.parent / REPLACED
+    replaced.mkdir(exist_ok=True)
+    paths = (replaced / f"{folder.name}-{number}" for number in itertools.count(1))
+    folder.rename(next(path for path in paths if not path.exists()))
 
 
 def _row(folder: Path) -> dict[str, Any]:
+    """Exports the folder's recording into it, and sums that up."""
     recording = Recording(folder, warn=False)
-    summary, animals = json.loads(export_tables(recording, folder)[-1].read_text("utf-8")), gather(recording).animals
+    *_, summary_path = export_tables(recording, folder)
+    summary = json.loads(summary_path.read_text("utf-8"))
     faults = [event["text"] for event in summary["events"] if event["fault"]]
     if summary["problems"] or any(event["kind"] == "unrecorded" for event in summary["events"]):
         raise RunError(f"its results could not all be saved ({(faults + summary['problems'])[0]})")
+    animals = gather(recording).animals
     row = {"duration_s": round(summary["frames"] / summary["fps"], 3), "tracks": len(animals.speed)}
-    row |= {f"{line}_{key}": totals[key] for line, totals in summary["counts"].items() for key in ("out", "in", "net")}
-    for name, values in (("median_speed_m_s", animals.speed), ("median_wingbeat_hz", animals.wingbeat)):
-        row[name] = round(float(np.nanmedian(values)), 2) if np.isfinite(values).any() else None
+    for line, totals in summary["counts"].items():
+        row |= {f"{line}_{key}": totals[key] for key in ("out", "in", "net")}
     return row | {
+        "median_speed_m_s": _median(animals.speed),
+        "median_wingbeat_hz": _median(animals.wingbeat),
         "dropped": sum(camera["dropped"] for camera in summary["cameras"].values()),
-        "problem": "; ".join(faults[:3]),
+        "problem": "; ".join(faults[:MAX_FAULTS]),
     }
+
+
+def _median(values: list[float]) -> float | None:
+    if not np.isfinite(values).any():
+        return None
+    return round(float(np.nanmedian(values)), 2)

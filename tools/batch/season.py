@@ -15,12 +15,14 @@ from nodes.landmarks.model import model_folder
 from stream.config.text import read_yaml
 from stream.errors import InputError, RunError, plain
 from stream.recording.reader import Recording, is_recording
-from tools.batch.job import PARTIAL, read_receipt, run_job
+from tools.batch.job import PARTIAL, REPLACED, read_receipt, run_job
 from tools.run.request import Request, is_rig_file
 from tools.shared.sheets import text_cell, write_whole
 from tools.shared.wording import progress
 
 TABLE = "season.csv"
+MARK_DIGITS = 6  # of the hash that tells inputs of one name apart
+CONNECT_TIMEOUT_S = 15
 FIRST_COLUMNS = (
     "input",
     "folder",
@@ -38,44 +40,47 @@ def _folders(sources: list[Path], out: Path) -> list[Path]:
     folders: list[Path] = []
     for source in sources:
         stem = source.name if source.is_dir() else source.stem
-        plain_name, marked = out / stem, out / f"{stem}-{hashlib.sha256(bytes(source)).hexdigest()[:6]}"
-        taken = stem.casefold() in ["replaced", *(folder.name.casefold() for folder in folders)] or marked.exists()
-        folders.append(
-            marked
-            if taken or (plain_name.exists() and read_receipt(plain_name).get("input") != str(source))
-            else plain_name
-        )
+        unmarked = out / stem
+        marked = out / f"{stem}-{hashlib.sha256(bytes(source)).hexdigest()[:MARK_DIGITS]}"
+        taken_now = stem.casefold() in [REPLACED, *(folder.name.casefold() for folder in folders)]
+        taken_before = unmarked.exists() and read_receipt(unmarked).get("input") != str(source)
+        if taken_now or taken_before or marked.exists():
+            folders.append(marked)
+        else:
+            folders.append(unmarked)
     return folders
+
+
+def _camera_count(source: Path) -> int:
+    """An input that cannot be read counts as one camera; its job will say what is wrong with it."""
+    with contextlib.suppress(InputError, KeyError, TypeError):
+        if is_recording(source):
+            return len(Recording(source, warn=False).cameras)
+        if is_rig_file(source):
+            return len(read_yaml(source)["cameras"])
+    return 1
 
 
 def _cores(source: Path) -> int:
     """About one for every two cameras, and one more for 3D."""
-    try:
-        cameras = len(
-            Recording(source, False).cameras
-            if is_recording(source)
-            else read_yaml(source)["cameras"]
-            if is_rig_file(source)
-            else "1"
-        )
-    except (InputError, KeyError, TypeError):
-        cameras = 1
-    return 1 + cameras // 2
+    return 1 + _camera_count(source) // 2
 
 
 def _absolute(options: Request) -> Request:
     """Workers have another current folder."""
-    models = [
-        (camera + equals, model) for camera, equals, model in (flag.rpartition("=") for flag in options.landmarks)
-    ]
+    species = options.species
+    if species and is_rig_file(Path(species)):
+        species = os.path.abspath(species)
+    landmarks = []
+    for flag in options.landmarks:
+        camera, equals, model = flag.rpartition("=")
+        landmarks.append(f"{camera}{equals}{model_folder(model).absolute()}")
     return dataclasses.replace(
         options,
-        species=os.path.abspath(options.species)
-        if options.species and is_rig_file(Path(options.species))
-        else options.species,
+        species=species,
         calibration=options.calibration and options.calibration.absolute(),
         lens=options.lens and options.lens.absolute(),
-        landmarks=[camera + str(model_folder(model).absolute()) for camera, model in models],
+        landmarks=landmarks,
     )
 
 
@@ -102,7 +107,7 @@ def _connect(scheduler: str | None) -> Any:
         "silence_logs": logging.ERROR,
     }
     try:
-        client = Client(scheduler, timeout=15) if scheduler else Client(**local, memory_limit=0)
+        client = Client(scheduler, timeout=CONNECT_TIMEOUT_S) if scheduler else Client(**local, memory_limit=0)
     except (OSError, ValueError) as error:
         raise InputError(
             f"--scheduler {scheduler}: does not answer ({error}); give the address that it printed"
@@ -115,63 +120,83 @@ def _connect(scheduler: str | None) -> Any:
 
 
 def run_season(inputs: list[Path], out: Path, options: Request, scheduler: str | None) -> None:
-    sources, out, options = (
-        list(dict.fromkeys(Path(os.path.abspath(path)) for path in inputs)),
-        out.absolute(),
-        _absolute(options),
-    )
+    sources = list(dict.fromkeys(Path(os.path.abspath(path)) for path in inputs))
+    out = out.absolute()
+    options = _absolute(options)
     folders = _folders(sources, out)
     with _connect(scheduler) as client:
-        from distributed import as_completed
-
         try:
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{out}: cannot be written ({error.strerror}); give another --out") from None
-        workers = client.scheduler_info()["workers"].values()
-        most = max(worker["resources"].get("cores", worker["nthreads"]) for worker in workers)
-        rows = {
-            client.submit(
-                run_job, source, folder, options, pure=False, resources={"cores": min(_cores(source), most)}
-            ): {
-                "input": str(source),
-                "folder": folder.name,
-            }
-            for source, folder in zip(sources, folders, strict=True)
-        }
-        for _, job in zip(progress(sources, "Inputs"), as_completed(list(rows)), strict=True):
-            rows[job] |= (
-                job.result() if job.status == "finished" else {"status": "failed", "problem": repr(job.exception())}
-            )
-            print(
-                plain(" ".join(str(rows[job].get(key, "")) for key in ("status", "folder", "problem"))), file=sys.stderr
-            )
-    for partial in (
-        path for path in out.glob(f"{PARTIAL}*") if any(path.name.startswith(f"{PARTIAL}{f.name}-") for f in folders)
-    ):
-        shutil.rmtree(partial, ignore_errors=True)  # of workers that were killed
-    _write_table(list(rows.values()), out)
-    if failed := sum(row["status"] == "failed" for row in rows.values()):
-        raise RunError(f"{failed} of {len(rows)} inputs failed; see {out / TABLE}")
+        rows = _run_jobs(client, sources, folders, options)
+    _remove_partials(out, folders)
+    _write_table(rows, out)
+    failed = [row for row in rows if row["status"] == "failed"]
+    if failed:
+        raise RunError(f"{len(failed)} of {len(rows)} inputs failed; see {out / TABLE}")
+
+
+def _run_jobs(client: Any, sources: list[Path], folders: list[Path], options: Request) -> list[dict[str, Any]]:
+    """Gives each input's row, in the order of the inputs."""
+    from distributed import as_completed
+
+    workers = client.scheduler_info()["workers"].values()
+    most_cores = max(worker["resources"].get("cores", worker["nthreads"]) for worker in workers)
+    rows = {}
+    for source, folder in zip(sources, folders, strict=True):
+        cores = min(_cores(source), most_cores)  # A job that no worker can hold would wait for ever.
+        job = client.submit(run_job, source, folder, options, pure=False, resources={"cores": cores})
+        rows[job] = {"input": str(source), "folder": folder.name}
+    for _, job in zip(progress(sources, "Inputs"), as_completed(list(rows)), strict=True):
+        row = rows[job]
+        if job.status == "finished":
+            row |= job.result()
+        else:
+            row |= {"status": "failed", "problem": repr(job.exception())}
+        print(plain(f"{row['status']} {row['folder']} {row.get('problem', '')}"), file=sys.stderr)
+    return list(rows.values())
+
+
+def _remove_partials(out: Path, folders: list[Path]) -> None:
+    """What workers that were killed have left of these folders."""
+    prefixes = tuple(f"{PARTIAL}{folder.name}-" for folder in folders)
+    for path in out.glob(f"{PARTIAL}*"):
+        if path.name.startswith(prefixes):
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def _write_table(rows: list[dict[str, Any]], out: Path) -> None:
     """It lists the folder's earlier inputs too, and those that failed until they succeed."""
-    receipts = {
-        path.name: read_receipt(path) for path in sorted(out.iterdir()) if path.name not in [r["folder"] for r in rows]
-    }
-    rows += [{"input": r["input"], "folder": name, "status": "kept", **r["row"]} for name, r in receipts.items() if r]
-    with (
-        contextlib.suppress(OSError, ValueError, KeyError, csv.Error),
-        (out / TABLE).open(encoding="utf-8", newline="") as file,
-    ):
-        listed = {row["input"] for row in rows}
-        rows += [row for row in csv.DictReader(file) if row["status"] == "failed" and row["input"] not in listed]
-    columns = [*dict.fromkeys([*FIRST_COLUMNS, *(key for row in rows for key in row if key != "problem")]), "problem"]
-    cells: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
-    lines = (
-        ",".join(text_cell(c) if isinstance(c, str) else "" if c is None else str(c) for c in row) + "\n"
-        for row in cells
-    )
+    rows = rows + _earlier_results(out, but={row["folder"] for row in rows})
+    rows += _earlier_failures(out, but={row["input"] for row in rows})
+    keys = [key for row in rows for key in row if key != "problem"]
+    columns = list(dict.fromkeys([*FIRST_COLUMNS, *keys, "problem"]))
+    lines = [",".join(map(_cell, columns)) + "\n"]
+    for row in rows:
+        lines.append(",".join(_cell(row.get(column)) for column in columns) + "\n")
     write_whole(out / TABLE, lines)
     print(out / TABLE)
+
+
+def _earlier_results(out: Path, but: set[str]) -> list[dict[str, Any]]:
+    rows = []
+    for folder in sorted(out.iterdir()):
+        receipt = read_receipt(folder)
+        if receipt and folder.name not in but:
+            rows.append({"input": receipt["input"], "folder": folder.name, "status": "kept", **receipt["row"]})
+    return rows
+
+
+def _earlier_failures(out: Path, but: set[str]) -> list[dict[str, Any]]:
+    try:
+        with (out / TABLE).open(encoding="utf-8", newline="") as file:
+            return [row for row in csv.DictReader(file) if row["status"] == "failed" and row["input"] not in but]
+    except (OSError, ValueError, KeyError, csv.Error):
+        return []
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    return text_cell(value) if isinstance(value, str) else str(value)

@@ -48,7 +48,8 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 def opened(folder: Path) -> "Recording":
     from tools.recordings.growing import Growing, as_it_is
 
-    if isinstance(recording := as_it_is(folder), Growing):
+    recording = as_it_is(folder)
+    if isinstance(recording, Growing):
         warn(f"{folder} is still being recorded. What it holds so far is used.")
     elif recording.cut:
         warn(f"{folder} was cut: its run did not finish it. Everything that is whole is used.")

@@ -49,8 +49,10 @@ def export(
         from tools.recordings.export.gltf import export_gltf
 
         written = list(export_gltf(recording, to))
+    elif kind in writers:
+        written = list(writers[kind](recording, to))
     else:
-        written = list(writers[kind](recording, to)) if kind in writers else tables.export_tables(recording, to, kind)
+        written = tables.export_tables(recording, to, kind)
     if not written:
         warn(f"{folder} holds no track, so there is nothing to write")
     conclude(recording, written)

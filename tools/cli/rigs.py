@@ -30,7 +30,8 @@ Producer = Annotated[str | None, Option(metavar="FILE.cti", help="A GenTL produc
 def _plugged_in(producer: str | None) -> list[dict[str, str]]:
     from nodes.acquire.probe import list_cameras
 
-    if not (found := list_cameras(producer and str(Path(producer).absolute()))):
+    found = list_cameras(str(Path(producer).absolute()) if producer else None)
+    if not found:
         raise InputError("no camera found; check cables and power, and that the producer is the camera vendor's")
     return found
 
@@ -68,10 +69,14 @@ def doctor(
 
     if not rig.exists():
         raise InputError(f"{rig}: no such file; give a rig file, or write one with 'wingstream init'")
-    run, failures = describe_run(resolve_settings(Request([rig], assignments=assignments or [])), live=True), 0
-    for passed, finding, remedy in examine(run, rig.parent, out, seconds):
-        print(plain(f"ok    {finding}" if passed else f"FAIL  {finding}. {remedy}"))
-        failures += not passed
+    settings = resolve_settings(Request([rig], assignments=assignments or []))
+    failures = 0
+    for passed, finding, remedy in examine(describe_run(settings, live=True), rig.parent, out, seconds):
+        if passed:
+            print(plain(f"ok    {finding}"))
+        else:
+            print(plain(f"FAIL  {finding}. {remedy}"))
+            failures += 1
     if failures:
         raise RunError(f"{counted(failures, 'check')} failed")
 
@@ -130,9 +135,12 @@ def bench(
     settings = simulated_rig({"in_view": in_view, "kind": scene, "seed": seed}, count, assignments or [], record=record)
     as_text: Callable[..., str]
     if soak:
-        figures, as_text = soaks.soak(settings, soak), soaks.as_text
+        figures = soaks.soak(settings, soak)
+        as_text = soaks.as_text
     elif sweep:
-        figures, as_text = sweeps.sweep(settings, seconds, sweep), sweeps.as_text
+        figures = sweeps.sweep(settings, seconds, sweep)
+        as_text = sweeps.as_text
     else:
-        figures, as_text = session.benchmark(settings, seconds), report.as_text
+        figures = session.benchmark(settings, seconds)
+        as_text = report.as_text
     print(json.dumps(figures, indent=1) if as_json else as_text(figures))

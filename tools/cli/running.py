@@ -87,21 +87,22 @@ def run(
     from tools.run.request import Request, resolve_settings
 
     request = Request(
-        sources,
-        fps,
-        species,
-        calibration,
-        pixels,
-        lens,
-        record,
-        assignments or [],
-        meta or [],
-        lines or [],
-        models or [],
+        sources=sources,
+        fps=fps,
+        species=species,
+        calibration=calibration,
+        pixels=pixels,
+        lens=lens,
+        record=record,
+        assignments=assignments or [],
+        meta=meta or [],
+        lines=lines or [],
+        landmarks=models or [],
     )
     settings = resolve_settings(request)
     if host is None:
-        return launch(describe_run(settings, realtime, loop), out, sources[0].parent, monitor)
+        launch(describe_run(settings, realtime, loop), out, sources[0].parent, monitor)
+        return
     from tools.run.hosts import Share
 
     share = Share(settings, host)
@@ -151,7 +152,10 @@ def status(to: To = None, key: KeyFile = None, as_json: Json = False) -> None:
     from tools.run.terminal import print_status
 
     state = request(to, "status", key)
-    print(json.dumps(state, indent=1)) if as_json else print_status(state)
+    if as_json:
+        print(json.dumps(state, indent=1))
+    else:
+        print_status(state)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # A note may begin with a minus.
@@ -159,7 +163,8 @@ def note(text: Annotated[list[str], Argument(metavar="TEXT")], to: To = None, ke
     """Add a note to the running recording."""
     from stream.transport.control import request
 
-    print(f"Noted at frame {request(to, 'note', key, text=' '.join(text))['frame']}.")
+    reply = request(to, "note", key, text=" ".join(text))
+    print(f"Noted at frame {reply['frame']}.")
 
 
 @app.command("record")
@@ -169,7 +174,8 @@ def switch_recording(
     """Start or stop recording full frames."""
     from stream.transport.control import request
 
-    print(f"Full frames {switch.value} at frame {request(to, 'record', key, on=switch is Switch.start)['frame']}.")
+    reply = request(to, "record", key, on=switch is Switch.start)
+    print(f"Full frames {switch.value} at frame {reply['frame']}.")
 
 
 @app.command()
@@ -180,8 +186,9 @@ def keys(
     """Make the keys for a rig of several hosts."""
     from stream.transport.keys import make_keys
 
-    if odd := [name for name in names if not name.replace("-", "_").isidentifier()]:
-        raise InputError(f"'{odd[0]}' cannot name a key; use letters, digits and dashes, starting with a letter")
+    for name in names:
+        if not name.replace("-", "_").isidentifier():
+            raise InputError(f"'{name}' cannot name a key; use letters, digits and dashes, starting with a letter")
     print(*make_keys(folder, names), sep="\n")
 
 
@@ -206,6 +213,16 @@ def batch(
     from tools.run.request import Request
 
     options = Request(
-        [], fps, species, calibration, pixels, lens, record, assignments or [], meta or [], lines or [], models or []
+        sources=[],
+        fps=fps,
+        species=species,
+        calibration=calibration,
+        pixels=pixels,
+        lens=lens,
+        record=record,
+        assignments=assignments or [],
+        meta=meta or [],
+        lines=lines or [],
+        landmarks=models or [],
     )
     run_season(inputs, out, options, scheduler)

@@ -13,15 +13,18 @@ class Growing(Recording):
     """Its streams are unfinished, which is no damage."""
 
     def _report(self, path: Path, text: str) -> None:
-        is_open = path.is_dir() or (text == NO_INDEX and [path] == self._segments(path.parent)[-1:])
+        is_open = path.is_dir() or (text == NO_INDEX and path in self._segments(path.parent)[-1:])
         if not is_open:
             super()._report(path, text)
 
 
 def as_it_is(folder: Path) -> Recording:
     recording = Recording(folder, warn=False)
-    for address in running_addresses() if recording.cut else ():
+    if not recording.cut:
+        return recording
+    for address in running_addresses():
         with contextlib.suppress(InputError):
-            if request(address, "status")["nodes"].get("record", {}).get("folder") == str(folder.resolve()):
+            recorder = request(address, "status")["nodes"].get("record", {})
+            if recorder.get("folder") == str(folder.resolve()):
                 return Growing(folder, warn=False)
     return recording

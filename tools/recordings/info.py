@@ -1,11 +1,12 @@
 """Describes a recording or a piece of footage."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from nodes.acquire.footage import CutShortError, open_footage
+from nodes.acquire.footage import CutShortError, Footage, open_footage
 from nodes.shared.run.description import Run
 from stream.errors import plain
 from stream.recording.layout import FORMAT_VERSION
@@ -20,82 +21,115 @@ def describe(path: Path) -> dict[str, Any]:
     return _describe_recording(as_it_is(path)) if is_recording(path) else _describe_footage(path)
 
 
+def _count_whole_frames(footage: Footage) -> tuple[int, bool]:
+    """Their number, as a header's can be wrong, and whether the footage is cut short."""
+    frames = 0
+    is_cut = False
+    load_last = footage.first
+    try:
+        for load in footage.loaders():
+            frames += 1
+            load_last = load
+    except CutShortError:
+        is_cut = True
+    try:
+        load_last()
+    except CutShortError:
+        frames -= 1
+        is_cut = True
+    return frames, is_cut
+
+
 def _describe_footage(path: Path) -> dict[str, Any]:
     footage = open_footage(path)
-    first, frames, cut, last = footage.first(), 0, False, footage.first
-    try:
-        for last in footage.loaders():  # noqa: B007  A header's count can be wrong.
-            frames += 1
-    except CutShortError:
-        cut = True
-    try:
-        last()
-    except CutShortError:
-        frames, cut = frames - 1, True
-    return {
-        "frames": frames,
-        "width": first.shape[1],
-        "height": first.shape[0],
-        "fps": footage.fps,
-        **({"kept_fps": footage.kept_fps} if footage.kept_fps else {}),
+    first = footage.first()
+    frames, is_cut = _count_whole_frames(footage)
+    facts = {"frames": frames, "width": first.shape[1], "height": first.shape[0], "fps": footage.fps}
+    if footage.kept_fps:
+        facts["kept_fps"] = footage.kept_fps
+    return facts | {
         "bits": 8 * first.itemsize,
         "min": int(first.min()),
         "max": int(first.max()),
         "mean": float(first.mean()),
         "sum": int(first.sum()),
-        "cut": cut,
+        "cut": is_cut,
     }
 
 
 def _describe_recording(recording: Recording) -> dict[str, Any]:
-    run, summary, sizes = recording.run, summarize(recording), {}
-    for stream in sorted({path.parent for path in recording.folder.glob("*/*.mcap")}):
-        sizes[stream.name] = sum(path.stat().st_size for path in stream.glob("*.mcap"))
-    cameras = {camera["name"]: {**camera, **summary["cameras"][camera["name"]]} for camera in run["cameras"]}
-    return {
-        "format": FORMAT_VERSION,
-        **{key: value for key, value in run.items() if key != "rig"},
-        **summary,
-        **({"cut": False, "ended": "Not yet: it is still being recorded"} if isinstance(recording, Growing) else {}),
-        "width": run["cameras"][0]["width"],
-        "height": run["cameras"][0]["height"],
-        "cameras": cameras,
-        "bytes": sizes,
-        "levels": [{"from_s": span.from_s, "level": span.level} for span in recorded_spans(recording, Run.of(run))],
+    """The run's description as it was stored, under the recording's summary."""
+    run = Run.of(recording.run)
+    summary = summarize(recording)
+    facts = {"format": FORMAT_VERSION, **recording.run, **summary}
+    del facts["rig"]  # The summary has it as "settings".
+    if isinstance(recording, Growing):
+        facts |= {"cut": False, "ended": "Not yet: it is still being recorded"}
+    return facts | {
+        "width": run.cameras[0].width,
+        "height": run.cameras[0].height,
+        "cameras": {camera.name: camera.model_dump() | summary["cameras"][camera.name] for camera in run.cameras},
+        "bytes": _bytes_by_stream(recording.folder),
+        "levels": [{"from_s": span.from_s, "level": span.level} for span in recorded_spans(recording, run)],
     }
+
+
+def _bytes_by_stream(folder: Path) -> dict[str, int]:
+    streams = sorted({path.parent for path in folder.glob("*/*.mcap")})
+    return {stream.name: sum(path.stat().st_size for path in stream.glob("*.mcap")) for stream in streams}
 
 
 def as_text(facts: dict[str, Any]) -> str:
     if "cameras" not in facts:
         return "\n".join(f"{key}: {'not stated' if value is None else value}" for key, value in facts.items())
-    levels = ", ".join(f"{step['level']} from {step['from_s']:.2f} s" for step in facts["levels"])
-    ended = "CUT: the run did not finish this recording" if facts["cut"] else facts["ended"] or "By a failure"
-    seen = [camera for camera in facts["cameras"].values() if camera["frames"]]
-    span = max(c["last_frame"] for c in seen) + 1 - min(c["first_frame"] for c in seen) if seen else 0
-    lines = [
-        f"Launched  {facts['started_local']} ({facts['time_zone']}); UTC {facts['started_utc']}",
-        f"Length    {span} frames at {facts['fps']:g} fps, {duration(span / facts['fps'])}",
-        f"Ended     {ended}",
-        f"Recorded  {levels}; {sum(facts['bytes'].values()) / 1e6:.1f} MB",
-        f"Species   {facts['species']['name']}",
-        f"Tracks    {facts['tracks2d']} in 2D, {facts['tracks3d']} in 3D"
-        + " (no calibration)" * (not facts["calibration"]),
-        *(f"Count     {name}: {c['out']} out, {c['in']} in, net {c['net']}" for name, c in facts["counts"].items()),
-        *(f"Meta      {key}: {value}" for key, value in facts["meta"].items()),
-        *(_camera_line(camera) for camera in facts["cameras"].values()),
-        *(f"Problem   {problem}" for problem in facts["problems"]),
-        *(f"{e['time_s']:8.2f} s  {'FAULT ' * e['fault']}{e['kind']}: {e['text']}" for e in facts["events"]),
-        "Versions  " + ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),
-    ]
+    lines = [plain(line) for line in _recording_lines(facts)]
     settings = yaml.safe_dump({"settings": facts["settings"]}, default_flow_style=None, sort_keys=False, width=118)
-    return "\n".join([*map(plain, lines), settings.rstrip()])
+    return "\n".join([*lines, settings.rstrip()])
+
+
+def _recording_lines(facts: dict[str, Any]) -> Iterator[str]:
+    yield f"Launched  {facts['started_local']} ({facts['time_zone']}); UTC {facts['started_utc']}"
+    frames = _frames_spanned(facts["cameras"])
+    yield f"Length    {frames} frames at {facts['fps']:g} fps, {duration(frames / facts['fps'])}"
+    if facts["cut"]:
+        yield "Ended     CUT: the run did not finish this recording"
+    else:
+        yield f"Ended     {facts['ended'] or 'By a failure'}"
+    levels = ", ".join(f"{step['level']} from {step['from_s']:.2f} s" for step in facts["levels"])
+    yield f"Recorded  {levels}; {sum(facts['bytes'].values()) / 1e6:.1f} MB"
+    yield f"Species   {facts['species']['name']}"
+    remark = "" if facts["calibration"] else " (no calibration)"
+    yield f"Tracks    {facts['tracks2d']} in 2D, {facts['tracks3d']} in 3D{remark}"
+    for name, count in facts["counts"].items():
+        yield f"Count     {name}: {count['out']} out, {count['in']} in, net {count['net']}"
+    for key, value in facts["meta"].items():
+        yield f"Meta      {key}: {value}"
+    for camera in facts["cameras"].values():
+        yield _camera_line(camera)
+    for problem in facts["problems"]:
+        yield f"Problem   {problem}"
+    for event in facts["events"]:
+        mark = "FAULT " if event["fault"] else ""
+        yield f"{event['time_s']:8.2f} s  {mark}{event['kind']}: {event['text']}"
+    yield "Versions  " + ", ".join(f"{name} {version}" for name, version in facts["versions"].items())
+
+
+def _frames_spanned(cameras: dict[str, dict[str, Any]]) -> int:
+    seen = [camera for camera in cameras.values() if camera["frames"]]
+    if not seen:
+        return 0
+    return max(camera["last_frame"] for camera in seen) + 1 - min(camera["first_frame"] for camera in seen)
 
 
 def _camera_line(camera: dict[str, Any]) -> str:
-    details = {**camera.get("identity", {}), **camera.get("features", {})}
-    return (
-        f"Camera    {camera['name']}: {camera['width']}x{camera['height']}, {camera['bits']} bits, "
-        f"{camera['frames']} frames, {camera['dropped']} dropped"
-        + f", {camera['late']} too late for 3D" * bool(camera["late"])
-        + "".join(f", {key}={value}" for key, value in details.items())
-    )
+    parts = [
+        f"{camera['width']}x{camera['height']}",
+        f"{camera['bits']} bits",
+        f"{camera['frames']} frames",
+        f"{camera['dropped']} dropped",
+    ]
+    if camera["late"]:
+        parts.append(f"{camera['late']} too late for 3D")
+    details = camera.get("identity", {}) | camera.get("features", {})
+    parts += [f"{key}={value}" for key, value in details.items()]
+    return f"Camera    {camera['name']}: {', '.join(parts)}"

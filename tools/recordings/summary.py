@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
 from stream.messages import Event, Stamp
 from stream.recording.reader import Recording
 
-PERCENTILES = (50, 90, 99, 100)
+PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
+STEPS_PER_E = 100  # of the histogram of latencies, which makes each step 1% longer than the last
+MIN_LATENCY_NS = 1000  # A logarithm needs more than 0.
+REMEMBERED_TRACKS = 10_000  # far more than are ever in view at once
 MAX_EVENTS = 1000  # listed; notes always are
 
 
@@ -21,34 +25,35 @@ class Latencies:
         self._counts: Counter[int] = Counter()
 
     def add(self, nanoseconds: int) -> None:
-        self._counts[round(100 * np.log(max(nanoseconds, 1000)))] += 1
+        self._counts[round(STEPS_PER_E * np.log(max(nanoseconds, MIN_LATENCY_NS)))] += 1
 
     def percentiles_ms(self) -> dict[str, float]:
+        if not self._counts:
+            return {}
         steps = sorted(self._counts)
         reached = np.cumsum([self._counts[step] for step in steps])
-        return {
-            f"p{p}" if p < 100 else "max": round(
-                float(np.exp(steps[reached.searchsorted(reached[-1] * p / 100)] / 100)) / 1e6, 2
-            )
-            for p in PERCENTILES
-            if steps
-        }
+        percentiles = {}
+        for name, percent in PERCENTILES.items():
+            step = steps[reached.searchsorted(reached[-1] * percent / 100)]
+            percentiles[name] = round(float(np.exp(step / STEPS_PER_E)) / 1e6, 2)
+        return percentiles
 
 
 class TrackCounter:
-    """Counts distinct ids. A track has a row in every frame, so an id is new if the last frame lacked it."""
+    """Counts distinct ids. A track has a row in every frame, so those that were not seen lately can be forgotten."""
 
     def __init__(self) -> None:
-        self.tracks = self.rows = 0
+        self.tracks = 0
         self._last_seen: dict[int, int] = {}
 
     def add(self, frame: int, ids: Iterable[int]) -> None:
         for track in ids:
-            self.tracks += track not in self._last_seen
-            self.rows += 1
+            if track not in self._last_seen:
+                self.tracks += 1
             self._last_seen[track] = frame
-        if len(self._last_seen) > 20_000:
-            self._last_seen = dict(sorted(self._last_seen.items(), key=lambda item: item[1])[-10_000:])
+        if len(self._last_seen) > 2 * REMEMBERED_TRACKS:
+            oldest_first = sorted(self._last_seen.items(), key=lambda item: item[1])
+            self._last_seen = dict(oldest_first[-REMEMBERED_TRACKS:])
 
 
 def lost_before(stamp: Stamp, before: Stamp | None) -> int:
@@ -66,17 +71,22 @@ def frames_in(events: list[Event], camera: str, *kinds: str) -> int:
 
 
 def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
-    frames, dropped, first, last = 0, 0, None, None
+    frames = 0
+    dropped = 0
+    first = None
+    last = None
     for stamp in recording.messages("stamps", camera=camera):
-        frames, dropped = frames + 1, dropped + lost_before(stamp, last)
-        first, last = first or stamp, stamp
+        frames += 1
+        dropped += lost_before(stamp, last)
+        first = first or stamp
+        last = stamp
     counter = TrackCounter()
     for tracks in recording.messages("tracks2d", camera=camera):
         counter.add(tracks.frame, tracks.track.tolist())
-    own = [event for event in events if event.camera == camera]
+    dropped += sum(event.data.get("unstamped", 0) for event in events if event.camera == camera)
     return {
         "frames": frames,
-        "dropped": dropped + sum(event.data.get("unstamped", 0) for event in own),
+        "dropped": dropped,
         "skipped": frames_in(events, camera, "swamped", "frozen", "unfollowed"),
         "late": frames_in(events, camera, "late"),
         "first_frame": first and first.frame,
@@ -85,38 +95,45 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
     }
 
 
+def _messages_lost(events: list[Event]) -> dict[str, int]:
+    lost: Counter[str] = Counter()
+    for event in events:
+        if event.kind == "overflow":
+            lost.update(event.data["messages"])
+    return dict(lost)
+
+
 def summarize(recording: Recording) -> dict[str, Any]:
-    run, events = recording.run, list(recording.messages("events"))
+    run = Run.of(recording.run)
+    events = list(recording.messages("events"))
     cameras = {camera: _camera_figures(recording, camera, events) for camera in recording.cameras}
-    counter, latencies = TrackCounter(), {"positions": Latencies(), "poses": Latencies()}
+    counter = TrackCounter()
+    latencies = {"positions": Latencies(), "poses": Latencies()}
     for topic, latency in latencies.items():
         for message, recorded_ns in recording.timed_messages((topic,)):
             latency.add(recorded_ns - message.host_ns)
             if topic == "poses":
                 counter.add(message.frame, message.track.tolist())
-    totals = Totals(run["fps"])
+    totals = Totals(run.fps)
     for crossings in recording.messages("crossings"):
         totals.add(crossings)
-    lost: Counter[str] = Counter()
-    for event in events:
-        lost.update(event.data["messages"] if event.kind == "overflow" else {})
     ends = [event for event in events if event.kind == "end"]
-    listed = [event for n, event in enumerate(events) if n < MAX_EVENTS or event.kind == "note"]
+    listed = [event for index, event in enumerate(events) if index < MAX_EVENTS or event.kind == "note"]
     return {
-        "started_utc": run["started_utc"],
-        "fps": run["fps"],
-        "frames": max(c["frames"] for c in cameras.values()),
+        "started_utc": run.started_utc,
+        "fps": run.fps,
+        "frames": max(camera["frames"] for camera in cameras.values()),
         "cut": recording.cut,
         "ended": ends[0].text if ends else None,
         "problems": recording.problems,
         "cameras": cameras,
-        "tracks2d": sum(c["tracks"] for c in cameras.values()),
+        "tracks2d": sum(camera["tracks"] for camera in cameras.values()),
         "tracks3d": counter.tracks,
         "counts": {name: line.totals() for name, line in totals.items()},
         "latency_ms": {topic: latency.percentiles_ms() for topic, latency in latencies.items()},
-        "messages_lost": dict(lost),
+        "messages_lost": _messages_lost(events),
         "events": [vars(event) for event in listed],
         "changes": [vars(change) for change in recording.messages("changes")],
-        "meta": run["rig"]["meta"],
-        "settings": run["rig"],
+        "meta": run.settings.meta,
+        "settings": recording.run["rig"],  # as stored, with no defaults added
     }

@@ -13,7 +13,9 @@ def text_cell(text: str) -> str:
     """Quoted where CSV needs it, and kept from being run as a formula by a spreadsheet."""
     if text.lstrip().startswith(("=", "+", "-", "@")):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\n\r\t') else text
+    if set(text) & set(',;"\n\r\t'):
+        text = '"' + text.replace('"', '""') + '"'
+    return text
 
 
 @contextlib.contextmanager
@@ -27,7 +29,7 @@ def appearing_whole(path: Path, keep_old: bool = False) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         if keep_old and path.is_file() and not filecmp.cmp(path, partial, shallow=False):
-            names = (path.with_suffix(f".old{n}{path.suffix}") for n in itertools.count(1))
+            names = (path.with_suffix(f".old{number}{path.suffix}") for number in itertools.count(1))
             kept = path.rename(next(name for name in names if not name.exists()))
             warn(f"{path} was there already, and is kept as {kept.name}")
         partial.replace(path)

@@ -4,10 +4,11 @@ It is made once, by `tools.run`. It travels and is stored as the plain dict that
 give to users; `Run.of` turns that back into this.
 """
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from nodes.shared.body.species import Species
 from nodes.shared.geometry.camera import Camera
@@ -77,7 +78,7 @@ class Run:
     def of(cls, stored: dict[str, Any]) -> Self:
         plain = {key: stored[key] for key in _PLAIN if key in stored}
         return cls(
-            settings=Settings.model_validate(stored["rig"]),
+            settings=_stored_settings(stored["rig"]),
             species=Species.model_validate(stored["species"]),
             cameras=[CameraDescription(**camera) for camera in stored["cameras"]],
             calibration=[Camera.from_dict(camera) for camera in stored["calibration"]],
@@ -141,6 +142,21 @@ class Run:
         """The length of each pass. Files of unequal length would otherwise slip against each other with every loop."""
         counts = [camera.frames for camera in self.cameras if camera.frames]
         return min(counts) if counts and self.loops > 1 else None
+
+
+def _stored_settings(rig: dict[str, Any]) -> Settings:
+    """Leaves out the settings that this release does not know, so that it can export a later release's recording."""
+    try:
+        return Settings.model_validate(rig)
+    except ValidationError as error:
+        unknown = [problem["loc"] for problem in error.errors() if problem["type"] == "extra_forbidden"]
+    known = copy.deepcopy(rig)
+    for *path, name in unknown:
+        section: Any = known
+        for key in path:
+            section = section[key]
+        del section[name]
+    return Settings.model_validate(known)
 
 
 _PLAIN = (  # the fields that are stored as they are

@@ -17,110 +17,143 @@ from nodes.acquire.footage import CutShortError, Timeline, open_footage
 from nodes.shared.pictures import Stretch, paint
 from nodes.shared.run.description import Run
 from stream.errors import InputError
-from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Message, Poses, Tracks2D
+from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Poses, Tracks2D
 from stream.recording.reader import Recording
+from tools.recordings.export.rows import FrameCursor
 from tools.shared.sheets import appearing_whole
 
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.
 TRAIL_FRAMES = 20
 WING = ("left_wingtip", "left_wrist", "", "right_wrist", "right_wingtip")  # "" is the body's centre
-SURE = 0.2  # the confidence from which a model's landmark is drawn
-SUBPIXEL = 16  # OpenCV draws in fixed point
-LINE_COLOUR = (255, 216, 102)
+MIN_CONFIDENCE = 0.2  # from which a model's landmark is drawn
+SUBPIXEL_BITS = 4  # OpenCV draws in fixed point.
+ENCODER_OPTIONS = {"crf": "20", "preset": "veryfast"}
+MAX_RATE_DENOMINATOR = 1001  # as in 30000/1001, which is 29.97 fps
+
+GOLDEN_ANGLE_DEG = 137.5  # between the hues of one track and the next, so that no two close ids look alike
+TRACK_LIGHTNESS = 0.68
+TRACK_SATURATION = 0.85
+LINE_COLOUR = (255, 216, 102)  # red, green, blue
+LANDMARK_COLOUR = (255, 120, 200)
+WING_COLOUR = (120, 255, 200)
+CLOCK_COLOUR = (255, 255, 255)
+CLOCK_AT_PX = (6, 14)
+LABEL_OFFSET_PX = (10, -8)  # from a track's centre
+LANDMARK_RADIUS_PX = 2
+FONT_SCALE = 0.38
 
 
 def _colour(track: int) -> tuple[float, ...]:
-    return tuple(255 * part for part in colorsys.hls_to_rgb(track * 137.5 / 360 % 1, 0.68, 0.85))
+    hue = track * GOLDEN_ANGLE_DEG / 360 % 1
+    return tuple(255 * part for part in colorsys.hls_to_rgb(hue, TRACK_LIGHTNESS, TRACK_SATURATION))
 
 
 def _polyline(picture: Array, points: Any, colour: tuple[float, ...]) -> None:
     if np.isfinite(points).all():
-        cv2.polylines(
-            picture, [np.rint(SUBPIXEL * np.array(points)).astype(np.int32)], False, colour, 1, cv2.LINE_AA, 4
-        )
+        fixed_point = np.rint(2**SUBPIXEL_BITS * np.array(points)).astype(np.int32)
+        cv2.polylines(picture, [fixed_point], False, colour, lineType=cv2.LINE_AA, shift=SUBPIXEL_BITS)
 
 
 def _label(picture: Array, text: str, x: float, y: float, colour: tuple[float, ...]) -> None:
-    cv2.putText(picture, text, (int(x), int(y)), cv2.FONT_HERSHEY_SIMPLEX, 0.38, colour, 1, cv2.LINE_AA)
+    cv2.putText(picture, text, (int(x), int(y)), cv2.FONT_HERSHEY_SIMPLEX, FONT_SCALE, colour, lineType=cv2.LINE_AA)
 
 
 def _recorded_pictures(recording: Recording, camera: str) -> Iterator[tuple[int, Array]]:
     """Full frames where there are some, and else patches on the last background."""
-    background, drawn = None, -1
+    background = None
+    last_full_frame = -1
     for message in recording.messages("frames", "backgrounds", "detections", camera=camera):
         if isinstance(message, Background):
             background = message.pixels
         elif isinstance(message, Frame):
-            yield (drawn := message.frame), message.pixels
-        elif isinstance(message, Detections) and message.frame > drawn and background is not None:
+            last_full_frame = message.frame
+            yield message.frame, message.pixels
+        elif isinstance(message, Detections) and message.frame > last_full_frame and background is not None:
             yield message.frame, paint(background.copy(), message.boxes, message.pixels)
 
 
-def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
-    recorded, index = _recorded_pictures(recording, camera), run.names.index(camera)
-    if first := next(recorded, None):
-        yield from itertools.chain([first], recorded)
-        return
-    spec, remedy = run.settings.cameras[index], "for a film, record with --record patches or full"
+def _footage_pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
+    """The camera's file, with the frame numbers that the run gave it."""
+    index = run.names.index(camera)
+    spec = run.settings.cameras[index]
+    remedy = "for a film, record with --record patches or full"
     if not spec.file or not Path(spec.file).exists():
         raise InputError(f"{recording.folder}: holds no pictures, and its footage is not at hand; {remedy}")
-    footage, shift = open_footage(Path(spec.file)), round(spec.offset_frames)
-    if recording.run["cameras"][index].get("fingerprint") not in (None, footage.fingerprint()):
+    footage = open_footage(Path(spec.file))
+    if getattr(run.cameras[index], "fingerprint", None) not in (None, footage.fingerprint()):
         raise InputError(f"{spec.file}: is no longer the footage of {recording.folder}; put that back, or, {remedy}")
-    timeline, frame = Timeline(footage, run.fps), max(shift, 0) - 1
+    timeline = Timeline(footage, run.fps)
+    shift = round(spec.offset_frames)
+    frame = max(shift, 0) - 1
     with contextlib.suppress(CutShortError):
         for load in footage.looped(run.loops, run.loop_frames, shift):
-            yield (frame := timeline.place(frame + 1)[0]), load()
+            frame = timeline.place(frame + 1)[0]
+            yield frame, load()
+
+
+def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
+    recorded = _recorded_pictures(recording, camera)
+    first = next(recorded, None)
+    if first:
+        return itertools.chain([first], recorded)
+    return _footage_pictures(recording, run, camera)
 
 
 class Overlay:
+    """Draws one camera's results, frame after frame."""
+
     def __init__(self, recording: Recording, run: Run, camera: str) -> None:
+        self._name = camera
         self._camera = dict(zip(run.names, run.calibration, strict=False)).get(camera)
-        self._name, self._lines = camera, [line.model_dump() for line in run.settings.count.lines]
-        self._changes = deque(c for c in recording.messages("changes", camera=camera) if c.key == "count.lines")
-        self._streams = [recording.messages("tracks2d", camera=camera), recording.messages("poses")]
-        self._streams.append(recording.messages("landmarks2d", camera=camera))
-        self._next: list[Any] = [next(stream, None) for stream in self._streams]
-        self._past: deque[dict[int, Array]] = deque(maxlen=TRAIL_FRAMES)
+        self._lines = [line.model_dump() for line in run.settings.count.lines]
+        changes = recording.messages("changes", camera=camera)
+        self._line_changes = deque(change for change in changes if change.key == "count.lines")
+        self._tracks = FrameCursor(recording.messages("tracks2d", camera=camera))
+        self._poses = FrameCursor(recording.messages("poses"))
+        self._landmarks = FrameCursor(recording.messages("landmarks2d", camera=camera))
+        self._trails: deque[dict[int, Array]] = deque(maxlen=TRAIL_FRAMES)  # each recent frame's places, by track
 
     @property
     def has_ended(self) -> bool:
-        return self._next[0] is None
+        return self._tracks.has_ended
 
     def draw(self, picture: Array, frame: int) -> bool:
         """False if the frame has no results."""
-        while self._changes and self._changes[0].frame <= frame:
-            self._lines = self._changes.popleft().value
-        for line in (line for line in self._lines if line["camera"] == self._name):
-            _polyline(picture, [line["start"], line["end"]], LINE_COLOUR)
-        tracks, poses = self._rows(0, frame), self._rows(1, frame)
-        if isinstance(tracks, Tracks2D):
+        while self._line_changes and self._line_changes[0].frame <= frame:
+            self._lines = self._line_changes.popleft().value
+        for line in self._lines:
+            if line["camera"] == self._name:
+                _polyline(picture, [line["start"], line["end"]], LINE_COLOUR)
+        if tracks := self._tracks.at(frame):
             self._draw_tracks(picture, tracks)
-        if isinstance(poses, Poses):
+        if poses := self._poses.at(frame):
             self._draw_poses(picture, poses)
-        if isinstance(marks := self._rows(2, frame), Landmarks2D):
-            for x, y in marks.landmarks[~(marks.confidence < SURE) & np.isfinite(marks.landmarks[..., 0])]:
-                cv2.circle(picture, (round(x), round(y)), 2, (255, 120, 200), -1)
+        if landmarks := self._landmarks.at(frame):
+            self._draw_landmarks(picture, landmarks)
         return tracks is not None
 
-    def _rows(self, index: int, frame: int) -> Message | None:
-        while self._next[index] and self._next[index].frame < frame:
-            self._next[index] = next(self._streams[index], None)
-        return self._next[index] if self._next[index] and self._next[index].frame == frame else None
-
     def _draw_tracks(self, picture: Array, tracks: Tracks2D) -> None:
-        self._past.append(dict(zip(tracks.track.tolist(), tracks.xy, strict=True)))
-        for track, (x, y), hz in zip(tracks.track.tolist(), tracks.xy, tracks.wingbeat_hz, strict=True):
-            _polyline(picture, [places[track] for places in self._past if track in places], _colour(track))
-            _label(picture, f"{track}" + ("" if np.isnan(hz) else f": {hz:.1f} Hz"), x + 10, y - 8, _colour(track))
-        _label(picture, f"{tracks.time_s:.3f} s", 6, 14, (255, 255, 255))
+        self._trails.append(dict(zip(tracks.track.tolist(), tracks.xy, strict=True)))
+        right_px, down_px = LABEL_OFFSET_PX
+        for track, (x, y), wingbeat_hz in zip(tracks.track.tolist(), tracks.xy, tracks.wingbeat_hz, strict=True):
+            colour = _colour(track)
+            _polyline(picture, [places[track] for places in self._trails if track in places], colour)
+            text = f"{track}" if np.isnan(wingbeat_hz) else f"{track}: {wingbeat_hz:.1f} Hz"
+            _label(picture, text, x + right_px, y + down_px, colour)
+        _label(picture, f"{tracks.time_s:.3f} s", *CLOCK_AT_PX, CLOCK_COLOUR)
 
     def _draw_poses(self, picture: Array, poses: Poses) -> None:
         assert self._camera
         names = [*poses.landmark_names, ""]
         pixels = self._camera.project(np.concatenate([poses.landmarks, poses.xyz[:, None]], axis=1))
-        for points in pixels[:, [names.index(name) for name in WING if name in names]]:
-            _polyline(picture, points, (120, 255, 200))
+        tip_to_tip = [names.index(name) for name in WING if name in names]
+        for points in pixels[:, tip_to_tip]:
+            _polyline(picture, points, WING_COLOUR)
+
+    def _draw_landmarks(self, picture: Array, found: Landmarks2D) -> None:
+        is_doubtful = found.confidence < MIN_CONFIDENCE  # One with no confidence at all is not.
+        for x, y in found.landmarks[~is_doubtful & np.isfinite(found.landmarks[..., 0])]:
+            cv2.circle(picture, (round(x), round(y)), LANDMARK_RADIUS_PX, LANDMARK_COLOUR, cv2.FILLED)
 
 
 def export_mp4(recording: Recording, folder: Path) -> list[Path]:
@@ -128,20 +161,24 @@ def export_mp4(recording: Recording, folder: Path) -> list[Path]:
     run = Run.of(recording.run)
     paths = [folder / f"{camera}_tracks.mp4" for camera in run.names]
     for camera, path in zip(run.names, paths, strict=True):
-        pictures, overlay, stretch = _pictures(recording, run, camera), Overlay(recording, run, camera), Stretch()
-        height, width = (side + side % 2 for side in run.shapes[camera])  # H.264 wants even sides.
-        with appearing_whole(path, keep_old=True) as partial, av.open(f"file:{partial}", "w", "mp4") as file:
-            rate = Fraction(min(run.fps, MAX_FPS)).limit_denominator(1001)
-            video: Any = file.add_stream(
-                "libx264", rate, {"crf": "20", "preset": "veryfast"}, width=width, height=height
-            )
-            file.start_encoding()
-            for frame, pixels in pictures:
-                grey = stretch(pixels, np.array([pixels.min(), pixels.max()]))
-                picture: Array = cv2.cvtColor(np.pad(grey, [(0, side % 2) for side in grey.shape]), cv2.COLOR_GRAY2RGB)
-                if overlay.draw(picture, frame):
-                    file.mux(video.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
-                elif overlay.has_ended:
-                    break
-            file.mux(video.encode())
+        _write_film(recording, run, camera, path)
     return paths
+
+
+def _write_film(recording: Recording, run: Run, camera: str, path: Path) -> None:
+    overlay = Overlay(recording, run, camera)
+    stretch = Stretch()
+    height, width = (side + side % 2 for side in run.shapes[camera])  # H.264 wants even sides.
+    rate = Fraction(min(run.fps, MAX_FPS)).limit_denominator(MAX_RATE_DENOMINATOR)
+    with appearing_whole(path, keep_old=True) as partial, av.open(f"file:{partial}", "w", "mp4") as file:
+        video: Any = file.add_stream("libx264", rate, dict(ENCODER_OPTIONS), width=width, height=height)
+        file.start_encoding()
+        for frame, pixels in _pictures(recording, run, camera):
+            grey = stretch(pixels, np.array([pixels.min(), pixels.max()]))
+            grey = np.pad(grey, [(0, side % 2) for side in grey.shape])
+            picture: Array = cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB)
+            if overlay.draw(picture, frame):
+                file.mux(video.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
+            elif overlay.has_ended:
+                break
+        file.mux(video.encode())

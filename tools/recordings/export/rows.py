@@ -1,64 +1,86 @@
 """A recording's rows, joined with the landmarks that a model gave them."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodes.shared.body.species import Species
+from nodes.shared.run.description import Run
 from stream.messages import Array, Poses, Tracks2D
 from stream.recording.reader import Recording
 
 
-def with_landmarks(recording: Recording, topic: str, camera: str | None = None) -> Iterator[tuple[Any, Any]]:
-    """Each "tracks2d" or "poses" message, with the model's landmarks on the same tracks, or None."""
-    names = recording.cameras if topic == "tracks2d" else [None]
-    kind = "landmarks2d" if topic == "tracks2d" else "landmarks3d"
-    streams = {name or "": recording.messages(kind, camera=name) for name in names if model_names(recording)}
-    heads = {name: next(stream, None) for name, stream in streams.items()}
-    for rows in recording.messages(topic, camera=camera):
-        while (head := heads.get(rows.camera)) and head.frame < rows.frame:
-            heads[rows.camera] = next(streams[rows.camera], None)
-        yield rows, head if head and head.frame == rows.frame else None
+class FrameCursor:
+    """Looks up the messages of one stream by frame. The frames that are asked for must not go back."""
+
+    def __init__(self, messages: Iterator[Any]) -> None:
+        self._messages = messages
+        self._head = next(messages, None)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._head is None
+
+    def at(self, frame: int) -> Any:
+        """None if the stream has no message for this frame."""
+        while self._head and self._head.frame < frame:
+            self._head = next(self._messages, None)
+        if self._head and self._head.frame == frame:
+            return self._head
+        return None
 
 
-def model_names(recording: Recording) -> list[str]:
-    models = recording.run.get("landmarks")
-    return models["names"] if models and models["mode"] != "evidence" else []
+class WorldRows(NamedTuple):
+    poses: Poses
+    points: Array  # (animals, `world_names`, 3) in metres, with a model's in the place of the body's
+    views: Array  # (animals, `model_names`): how many cameras saw each
+    residual_px: Array  # (animals, `model_names`)
 
 
-def is_fitted(recording: Recording) -> bool:
-    return recording.run["rig"].get("fit", {}).get("enabled", False)
+def model_names(run: Run) -> list[str]:
+    """The landmarks that a model publishes. One that only gives evidence for pose publishes none."""
+    if run.landmarks and run.landmarks.mode != "evidence":
+        return run.landmarks.names
+    return []
 
 
-def world_names(recording: Recording) -> list[str]:
+def world_names(run: Run) -> list[str]:
     """A model's come first, in the order that each camera has them. One that finds its own animal has no body model."""
-    alone = (recording.run.get("landmarks") or {}).get("mode") == "one"
-    body = [] if alone else Species.model_validate(recording.run["species"]).landmark_points
-    return list(dict.fromkeys([*model_names(recording), *body]))
+    names = list(model_names(run))
+    if run.landmark_mode != "one":
+        names += run.species.landmark_points
+    return list(dict.fromkeys(names))
 
 
-def world_landmarks(recording: Recording) -> Iterator[tuple[Poses, Array, Array]]:
-    """Poses, the points of `world_names` with a model's in the place of the body's, and its views and residuals."""
-    names, found = world_names(recording), model_names(recording)
-    body = list(Species.model_validate(recording.run["species"]).landmark_points)
-    from_body = [body.index(name) for name in names[len(found) :]]
-    for poses, marks in with_landmarks(recording, "poses"):
-        points, quality = (
-            np.full((len(poses.track), len(names), 3), np.nan),
-            np.zeros((len(poses.track), len(found), 2)),
-        )
-        points[:, : len(found)] = marks.landmarks if marks else np.nan
-        points[:, len(found) :] = poses.landmarks[:, from_body]
-        quality[..., 0], quality[..., 1] = (marks.views, marks.residual_px) if marks else (0, np.nan)
-        yield poses, points, quality
+def world_landmarks(recording: Recording, run: Run) -> Iterator[WorldRows]:
+    names = world_names(run)
+    modelled = len(model_names(run))
+    body_names = list(run.species.landmark_points)
+    from_body = [body_names.index(name) for name in names[modelled:]]
+    cursor = FrameCursor(recording.messages("landmarks3d")) if modelled else None
+    for poses in recording.messages("poses"):
+        animals = len(poses.track)
+        points = np.full((animals, len(names), 3), np.nan)
+        points[:, modelled:] = poses.landmarks[:, from_body]
+        views = np.zeros((animals, modelled))
+        residual_px = np.full((animals, modelled), np.nan)
+        found = cursor.at(poses.frame) if cursor else None
+        if found:
+            points[:, :modelled] = found.landmarks
+            views[:] = found.views
+            residual_px[:] = found.residual_px
+        yield WorldRows(poses, points, views, residual_px)
 
 
-def picture_landmarks(recording: Recording, camera: str | None = None) -> Iterator[tuple[Tracks2D, Array]]:
-    """Tracks, and (n, landmarks, 3) for `model_names`: x, y and confidence."""
-    count = len(model_names(recording))
-    for rows, marks in with_landmarks(recording, "tracks2d", camera):
-        yield (
-            rows,
-            np.dstack([marks.landmarks, marks.confidence]) if marks else np.full((len(rows.xy), count, 3), np.nan),
-        )
+def picture_landmarks(recording: Recording, run: Run, camera: str | None = None) -> Iterator[tuple[Tracks2D, Array]]:
+    """Tracks, and (animals, `model_names`, 3): x, y and confidence."""
+    modelled = len(model_names(run))
+    cursors = {}
+    if modelled:
+        cursors = {name: FrameCursor(recording.messages("landmarks2d", camera=name)) for name in run.names}
+    for tracks in recording.messages("tracks2d", camera=camera):
+        found = cursors[tracks.camera].at(tracks.frame) if modelled else None
+        if found:
+            yield tracks, np.dstack([found.landmarks, found.confidence])
+        else:
+            yield tracks, np.full((len(tracks.xy), modelled, 3), np.nan)

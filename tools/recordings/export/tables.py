@@ -2,141 +2,154 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from nodes.shared.body.species import Species
+from nodes.shared.run.description import Run
 from stream.errors import InputError, warn
 from stream.messages import Array, Message
 from stream.recording.reader import Recording
-from tools.recordings.export.rows import is_fitted, model_names, picture_landmarks, world_landmarks, world_names
+from tools.recordings.export.rows import model_names, picture_landmarks, world_landmarks, world_names
 from tools.recordings.summary import summarize
 from tools.shared.sheets import appearing_whole, text_cell, write_whole
 
 TABLES = ("tracks2d", "tracks3d", "crossings", "fits")
-ROW_GROUP = 50_000
-Columns = list[tuple[str, int | None]]  # names, and decimals; None for whole numbers
-Block = tuple[Message, str, list[Array]]  # a frame, its label, and its other columns
+ROW_GROUP = 50_000  # rows of a Parquet file that are held in memory, and written together
+WHOLE = None  # in the place of a number of decimals, for a column of whole numbers
 
 
-@dataclass(frozen=True)
-class Sheet:
+class Column(NamedTuple):
+    name: str
+    decimals: int | None
+
+
+class Block(NamedTuple):
+    """The rows of one message."""
+
+    message: Message
+    label: str  # the same in each row
+    values: list[Array]  # Side by side, they fill the sheet's columns.
+
+
+class Sheet(NamedTuple):
     """Every table starts with frame and time_s, and then its column of text, if it has one."""
 
-    label: str
-    columns: Columns
+    label: str  # the name of the column of text, or empty
+    columns: list[Column]
     blocks: Iterator[Block]
 
 
-def _named(names: str, decimals: int | None) -> Columns:
-    return [(name, decimals) for name in names.split()]
+def _columns(**decimals: int | None) -> list[Column]:
+    return [Column(*pair) for pair in decimals.items()]
 
 
-def _each(names: list[str], **suffixes: int | None) -> Columns:
-    return [(f"{name}_{suffix}", decimals) for name in names for suffix, decimals in suffixes.items()]
+def _for_each(names: list[str], **suffixes: int | None) -> list[Column]:
+    return [Column(f"{name}_{suffix}", decimals) for name in names for suffix, decimals in suffixes.items()]
 
 
 def _flat(values: Array) -> Array:
+    """From (rows, points, values) to (rows, columns). The width is spelt out, as there may be no rows."""
     return values.reshape(len(values), values.shape[1] * values.shape[2])
 
 
-def _tracks_2d(recording: Recording) -> Sheet:
-    columns: Columns = [
-        ("track", None),
-        ("x", 2),
-        ("y", 2),
-        ("area", 0),
-        ("wingbeat_hz", 3),
-        ("wingbeat_confidence", 2),
-    ]
-    columns += [("published_frame", None), *_each(model_names(recording), x=2, y=2, likelihood=3)]
-    by_shapes = recording.run["rig"]["wingbeat"].get("method") == "shapes"
-    columns += [("stroke", 0)] * by_shapes
+def _tracks_2d(recording: Recording, run: Run) -> Sheet:
+    has_stroke = run.settings.wingbeat.method == "shapes"
+    columns = _columns(track=WHOLE, x=2, y=2, area=0, wingbeat_hz=3, wingbeat_confidence=2, published_frame=WHOLE)
+    columns += _for_each(model_names(run), x=2, y=2, likelihood=3)
+    if has_stroke:
+        columns += _columns(stroke=0)
 
     def blocks() -> Iterator[Block]:
-        for m, points in picture_landmarks(recording):
-            published = np.full(len(m.track), m.published_frame)
-            yield (
-                m,
-                m.camera,
-                [
-                    m.track,
-                    m.xy,
-                    m.area,
-                    m.wingbeat_hz,
-                    m.wingbeat_confidence,
-                    published,
-                    _flat(points),
-                    *[np.asarray(m.stroke)] * by_shapes,
-                ],
-            )
+        for tracks, points in picture_landmarks(recording, run):
+            values = [tracks.track, tracks.xy, tracks.area, tracks.wingbeat_hz, tracks.wingbeat_confidence]
+            values += [np.full(len(tracks.track), tracks.published_frame), _flat(points)]
+            if has_stroke:
+                values.append(np.asarray(tracks.stroke))
+            yield Block(tracks, tracks.camera, values)
 
     return Sheet("camera", columns, blocks())
 
 
-def _tracks_3d(recording: Recording) -> Sheet:
-    columns = [
-        *_named("published_frame track", None),
-        *_named("x y z", 5),
-        ("wingbeat_hz", 3),
-        *_named("qw qx qy qz", 5),
-    ]
-    columns += [
-        *_named("elbow_deg wrist_deg", 1),
-        *_each(world_names(recording), x=5, y=5, z=5),
-        *_named("vx vy vz", 3),
-    ]
-    columns += [("span_m", 4), ("wingbeat_confidence", 2), ("views", None), ("residual_px", 2)]
+def _tracks_3d(recording: Recording, run: Run) -> Sheet:
+    columns = _columns(published_frame=WHOLE, track=WHOLE, x=5, y=5, z=5, wingbeat_hz=3)
+    columns += _columns(qw=5, qx=5, qy=5, qz=5, elbow_deg=1, wrist_deg=1)
+    columns += _for_each(world_names(run), x=5, y=5, z=5)
+    columns += _columns(vx=3, vy=3, vz=3, span_m=4, wingbeat_confidence=2, views=WHOLE, residual_px=2)
+    columns += _for_each(model_names(run), views=WHOLE, residual_px=2)
 
     def blocks() -> Iterator[Block]:
-        for m, points, quality in world_landmarks(recording):
-            first = [np.full(len(m.track), m.published_frame), m.track, m.xyz, m.wingbeat_hz, m.quaternion, m.elbow_deg]
-            rest = [m.velocity, m.span_m, m.wingbeat_confidence, m.views, m.residual_px, _flat(quality)]
-            yield m, "", [*first, m.wrist_deg, _flat(points), *rest]
+        for poses, points, views, residual_px in world_landmarks(recording, run):
+            values = [np.full(len(poses.track), poses.published_frame), poses.track, poses.xyz, poses.wingbeat_hz]
+            values += [poses.quaternion, poses.elbow_deg, poses.wrist_deg]
+            values += [_flat(points)]
+            values += [poses.velocity, poses.span_m, poses.wingbeat_confidence, poses.views, poses.residual_px]
+            values += [_flat(np.dstack([views, residual_px]))]
+            yield Block(poses, "", values)
 
-    return Sheet("", columns + _each(model_names(recording), views=None, residual_px=2), blocks())
+    return Sheet("", columns, blocks())
 
 
-def _fits(recording: Recording) -> Sheet:
+def _fits(recording: Recording, run: Run) -> Sheet:
     from nodes.shared.body.skeleton import Body  # It brings numba, which is slow to import.
 
-    body = Body(Species.model_validate(recording.run["species"]))
-    columns = [("track", None), *_named("qw qx qy qz", 5), *_each(body.names, x=5, y=5, z=5)]
-    columns += [*_each(body.angle_names, deg=1), *_each(body.bone_names, length_m=5)]
+    body = Body(run.species)
+    columns = _columns(track=WHOLE, qw=5, qx=5, qy=5, qz=5)
+    columns += _for_each(body.names, x=5, y=5, z=5)
+    columns += _for_each(body.angle_names, deg=1)
+    columns += _for_each(body.bone_names, length_m=5)
     blocks = (
-        (m, "", [m.track, m.quaternion, _flat(m.points), m.angles_deg, m.lengths_m]) for m in recording.messages("fits")
+        Block(fits, "", [fits.track, fits.quaternion, _flat(fits.points), fits.angles_deg, fits.lengths_m])
+        for fits in recording.messages("fits")
     )
     return Sheet("", columns, blocks)
 
 
-def _crossings(recording: Recording) -> Sheet:
-    blocks = ((m, m.line, [m.track, m.direction]) for m in recording.messages("crossings"))
-    return Sheet("line", _named("track direction", None), blocks)
+def _crossings(recording: Recording, run: Run) -> Sheet:
+    blocks = (
+        Block(crossings, crossings.line, [crossings.track, crossings.direction])
+        for crossings in recording.messages("crossings")
+    )
+    return Sheet("line", _columns(track=WHOLE, direction=WHOLE), blocks)
 
 
-def _write_csv(sheet: Sheet, path: Path) -> None:
+def _csv_lines(sheet: Sheet) -> Iterator[str]:
     """One format call a frame, which is several times faster than the csv module."""
-    formats = ",".join("%d" if decimals is None else f"%.{decimals}f" for _, decimals in sheet.columns)
+    titles = ["frame", "time_s"]
+    if sheet.label:
+        titles.append(sheet.label)
+    titles += [text_cell(column.name) for column in sheet.columns]
+    yield ",".join(titles) + "\n"
 
-    def lines() -> Iterator[str]:
-        yield (
-            ",".join(["frame", "time_s", *filter(None, [sheet.label]), *(text_cell(n) for n, _ in sheet.columns)])
-            + "\n"
-        )
-        for m, label, columns in sheet.blocks:
-            table, prefix = (
-                np.column_stack(columns),
-                f"{m.frame},{m.time_s:.6f}," + f"{text_cell(label)}," * bool(sheet.label),
-            )
-            yield (
-                ((f"\0{formats}\n" * len(table)) % tuple(table.ravel().tolist()))
-                .replace("nan", "")
-                .replace("\0", prefix)
-            )
+    # \0 stands for the start of a row until the NaNs are gone, as a label may have "nan" in it.
+    formats = ["%d" if column.decimals is WHOLE else f"%.{column.decimals}f" for column in sheet.columns]
+    row_format = "\0" + ",".join(formats) + "\n"
+    for message, label, values in sheet.blocks:
+        start = f"{message.frame},{message.time_s:.6f},"
+        if sheet.label:
+            start += f"{text_cell(label)},"
+        table = np.column_stack(values)
+        rows = (row_format * len(table)) % tuple(table.ravel().tolist())
+        yield rows.replace("nan", "").replace("\0", start)
 
-    write_whole(path, lines())
+
+def _row_groups(sheet: Sheet) -> Iterator[tuple[Array, list[str]]]:
+    """Each group's numbers, from frame and time_s on, and its labels."""
+    tables: list[Array] = []
+    labels: list[str] = []
+    for message, label, values in sheet.blocks:
+        rows = len(values[0])
+        if not rows:
+            continue
+        tables.append(np.column_stack([np.tile([message.frame, message.time_s], (rows, 1)), *values]))
+        labels += [label] * rows
+        if len(labels) >= ROW_GROUP:
+            yield np.concatenate(tables), labels
+            tables = []
+            labels = []
+    if tables:
+        yield np.concatenate(tables), labels
 
 
 def _write_parquet(sheet: Sheet, path: Path) -> None:
@@ -147,38 +160,43 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
         raise InputError(
             "Parquet needs pyarrow; install wingstream[parquet] (in a clone: pip install '.[parquet]')"
         ) from None
-    numbers = [(name, pa.int64() if decimals is None else pa.float64()) for name, decimals in sheet.columns]
-    schema = pa.schema(
-        [("frame", pa.int64()), ("time_s", pa.float64()), *[(sheet.label, pa.string())] * bool(sheet.label), *numbers]
-    )
-    tables: list[Array] = []
-    labels: list[str] = []
-
-    def flush() -> None:
-        columns = [pa.array(column, from_pandas=True) for column in np.concatenate(tables).T]
-        columns[2:2] = [pa.array(labels, pa.string())] * bool(sheet.label)
-        writer.write_table(pa.table(columns, schema.names).cast(schema))
-        del tables[:], labels[:]
-
+    fields = [("frame", pa.int64()), ("time_s", pa.float64())]
+    if sheet.label:
+        fields.append((sheet.label, pa.string()))
+    fields += [(column.name, pa.int64() if column.decimals is WHOLE else pa.float64()) for column in sheet.columns]
+    schema = pa.schema(fields)
     with appearing_whole(path) as partial, pq.ParquetWriter(partial, schema) as writer:
-        for m, label, columns in (block for block in sheet.blocks if len(block[2][0])):
-            tables.append(np.column_stack([np.tile([m.frame, m.time_s], (len(columns[0]), 1)), *columns]))
-            labels += [label] * len(columns[0])
-            if len(labels) >= ROW_GROUP:
-                flush()
-        if tables:
-            flush()
+        for numbers, labels in _row_groups(sheet):
+            columns = [pa.array(column, from_pandas=True) for column in numbers.T]  # NaN becomes null.
+            if sheet.label:
+                columns.insert(schema.names.index(sheet.label), pa.array(labels, pa.string()))
+            writer.write_table(pa.table(columns, schema.names).cast(schema))
 
 
 def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list[Path]:
-    sheets = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings}
-    sheets |= {"fits": _fits} if is_fitted(recording) else {}
-    for name, sheet in sheets.items():
-        (_write_csv if kind == "csv" else _write_parquet)(sheet(recording), folder / f"{name}.{kind}")
-    written, summary = [folder / f"{name}.{kind}" for name in sheets], folder / "summary.json"
-    others = [path for name in TABLES for own in ("csv", "parquet") if (path := folder / f"{name}.{own}").exists()]
+    """Gives the tables' paths, and last the summary's."""
+    run = Run.of(recording.run)
+    makers = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings}
+    if run.settings.fit.enabled:
+        makers["fits"] = _fits
+    written = []
+    for name, make_sheet in makers.items():
+        path = folder / f"{name}.{kind}"
+        sheet = make_sheet(recording, run)
+        if kind == "csv":
+            write_whole(path, _csv_lines(sheet))
+        else:
+            _write_parquet(sheet, path)
+        written.append(path)
+    return [*written, _write_summary(recording, folder, written)]
+
+
+def _write_summary(recording: Recording, folder: Path, written: list[Path]) -> Path:
+    path = folder / "summary.json"
     text = json.dumps(summarize(recording), indent=1) + "\n"
-    if (stale := [p.name for p in others if p not in written]) and summary.is_file() and summary.read_text() != text:
-        warn(f"{folder} still holds {', '.join(stale)} of another recording, which {summary.name} no longer describes")
-    write_whole(summary, [text])
-    return [*written, summary]
+    possible = [folder / f"{name}.{kind}" for name in TABLES for kind in ("csv", "parquet")]
+    stale = [table.name for table in possible if table.exists() and table not in written]
+    if stale and path.is_file() and path.read_text() != text:
+        warn(f"{folder} still holds {', '.join(stale)} of another recording, which {path.name} no longer describes")
+    write_whole(path, [text])
+    return path

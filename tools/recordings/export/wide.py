@@ -2,11 +2,14 @@
 
 import contextlib
 import heapq
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from nodes.shared.run.description import Run
 from stream.errors import InputError, warn
 from stream.messages import Array
 from stream.recording.reader import Recording
@@ -14,143 +17,200 @@ from tools.recordings.export.rows import model_names, picture_landmarks, world_l
 from tools.shared.sheets import appearing_whole, text_cell, write_whole
 
 MAX_INDIVIDUALS = 500  # With more tracks than this, an individual's columns serve one track after another.
-CHUNK_FRAMES = 128
-Rows = Callable[[], Iterator[tuple[int, Array, Array]]]  # frame, tracks, and their values (n, points, values)
+CHUNK_FRAMES = 128  # that are held in memory at once
+PICTURE_VALUES = ("x", "y", "likelihood")  # of each point
+WORLD_VALUES = ("x", "y", "z", "error", "ncams")  # Anipose's names; the error is the residual in pixels
+
+
+class FrameRows(NamedTuple):
+    frame: int
+    tracks: Array
+    values: Array  # (tracks, points, values)
 
 
 class Individuals:
     """Which columns each track gets, from a first pass over the rows."""
 
-    def __init__(self, rows: Rows, points: list[str], values: int) -> None:
-        self._rows, self.points, self._values, self.frames = rows, points, values, 0
-        spans: dict[int, list[int]] = {}
-        for frame, tracks, _ in rows():
-            self.frames = frame + 1
+    def __init__(self, read_rows: Callable[[], Iterator[FrameRows]], points: list[str], value_count: int) -> None:
+        self.points = points
+        self._read_rows = read_rows
+        self._value_count = value_count
+        self._frames = 0
+        self._first_frame: dict[int, int] = {}  # by track, in the order in which they begin
+        self._last_frame: dict[int, int] = {}
+        for frame, tracks, _ in read_rows():
+            self._frames = frame + 1
             for track in tracks.tolist():
-                spans.setdefault(track, [frame, frame])[1] = frame
-        self._spans, self._lanes, self.shared = spans, dict[int, int](), len(spans) > MAX_INDIVIDUALS
-        busy: list[tuple[int, int]] = []
-        for track, (first, last) in spans.items():
-            reused = self.shared and busy and busy[0][0] + 1 < first  # An empty row parts one track from the next.
-            self._lanes[track] = heapq.heappop(busy)[1] if reused else len(busy)
-            heapq.heappush(busy, (last, self._lanes[track]))
-        self.names = (
-            [f"shared{n + 1}" for n in range(len(busy))] if self.shared else [f"track{track}" for track in spans]
-        )
+                self._first_frame.setdefault(track, frame)
+                self._last_frame[track] = frame
+        self._is_shared = len(self._first_frame) > MAX_INDIVIDUALS
+        if self._is_shared:
+            self._individual_of = self._share_individuals()
+            self.names = [f"shared{index + 1}" for index in range(max(self._individual_of.values()) + 1)]
+        else:
+            self._individual_of = {track: index for index, track in enumerate(self._first_frame)}
+            self.names = [f"track{track}" for track in self._first_frame]
+
+    def _share_individuals(self) -> dict[int, int]:
+        """A track takes the individual that has been free longest, if an empty row parts it from the track before."""
+        individual_of = {}
+        taken: list[tuple[int, int]] = []  # a heap of the last frame that an individual is in use, and its index
+        for track, first_frame in self._first_frame.items():
+            individual = len(taken)
+            if taken and taken[0][0] + 1 < first_frame:
+                _, individual = heapq.heappop(taken)
+            individual_of[track] = individual
+            heapq.heappush(taken, (self._last_frame[track], individual))
+        return individual_of
 
     def chunks(self) -> Iterator[tuple[Array, Array]]:
         """Frames, and (frames, individuals, points, values)."""
-        rows = self._rows()
-        head = next(rows, None)
-        for start in range(0, self.frames, CHUNK_FRAMES):
-            frames = np.arange(start, min(start + CHUNK_FRAMES, self.frames))
-            chunk = np.full((len(frames), len(self.names), len(self.points), self._values), np.nan)
-            while head and head[0] <= frames[-1]:
-                chunk[head[0] - start, [self._lanes[track] for track in head[1].tolist()]] = head[2]
-                head = next(rows, None)
+        stream = self._read_rows()
+        rows = next(stream, None)
+        for start in range(0, self._frames, CHUNK_FRAMES):
+            frames = np.arange(start, min(start + CHUNK_FRAMES, self._frames))
+            chunk = np.full((len(frames), len(self.names), len(self.points), self._value_count), np.nan)
+            while rows and rows.frame <= frames[-1]:
+                individuals = [self._individual_of[track] for track in rows.tracks.tolist()]
+                chunk[rows.frame - start, individuals] = rows.values
+                rows = next(stream, None)
             yield frames, chunk
 
     def write_key(self, path: Path) -> Path:
-        if self.shared:
-            warn(f"{len(self._spans)} tracks share {len(self.names)} individuals; see {path}")
-        lines = (f"{self.names[self._lanes[track]]},{track},{a},{b}\n" for track, (a, b) in self._spans.items())
-        write_whole(path, ["individual,track,first_frame,last_frame\n", *lines], keep_old=True)
+        if self._is_shared:
+            warn(f"{len(self._individual_of)} tracks share {len(self.names)} individuals; see {path}")
+        lines = ["individual,track,first_frame,last_frame\n"]
+        for track, individual in self._individual_of.items():
+            lines.append(f"{self.names[individual]},{track},{self._first_frame[track]},{self._last_frame[track]}\n")
+        write_whole(path, lines, keep_old=True)
         return path
 
 
-def _in_picture(recording: Recording, camera: str) -> Individuals:
-    def rows() -> Iterator[tuple[int, Array, Array]]:
-        for m, points in picture_landmarks(recording, camera):
-            centre = np.column_stack([m.xy, np.isfinite(m.area) | bool(points.shape[1])])  # 0 while it is hidden
-            yield m.frame, m.track, np.concatenate([centre[:, None], points], axis=1)
+def _in_picture(recording: Recording, run: Run, camera: str) -> Individuals:
+    names = model_names(run)
 
-    return Individuals(rows, ["centre", *model_names(recording)], 3)
+    def read_rows() -> Iterator[FrameRows]:
+        for tracks, points in picture_landmarks(recording, run, camera):
+            # Without a model, the centre's likelihood is 0 while the animal is hidden.
+            likelihood = np.ones(len(tracks.track), bool) if names else np.isfinite(tracks.area)
+            centre = np.column_stack([tracks.xy, likelihood])
+            yield FrameRows(tracks.frame, tracks.track, np.concatenate([centre[:, None], points], axis=1))
 
-
-def _in_world(recording: Recording) -> Individuals:
-    """Values are x, y, z, the residual and the number of views."""
-    names = world_names(recording)
-    found = slice(1, 1 + len(model_names(recording)))
-
-    def rows() -> Iterator[tuple[int, Array, Array]]:
-        for m, points, quality in world_landmarks(recording):
-            values = np.empty((len(m.track), 1 + len(names), 5))
-            values[:, 0, :3], values[:, 1:, :3], values[..., 3], values[..., 4] = (
-                m.xyz,
-                points,
-                m.residual_px[:, None],
-                m.views[:, None],
-            )
-            values[:, found, 3:] = quality[..., ::-1]
-            yield m.frame, m.track, values
-
-    return Individuals(rows, ["centre", *names], 5)
+    return Individuals(read_rows, ["centre", *names], len(PICTURE_VALUES))
 
 
-def _text(values: Array, gap: str = "") -> str:
-    line = ",".join(["%.9g"] * values.shape[1]) + "\n"
-    return ((line * len(values)) % tuple(values.ravel().tolist())).replace("nan", gap)
+def _in_world(recording: Recording, run: Run) -> Individuals:
+    """A model's landmarks have a residual and views of their own. The other points have their animal's."""
+    names = ["centre", *world_names(run)]
+    modelled = slice(1, 1 + len(model_names(run)))
+    error = WORLD_VALUES.index("error")
+    ncams = WORLD_VALUES.index("ncams")
+
+    def read_rows() -> Iterator[FrameRows]:
+        for poses, points, views, residual_px in world_landmarks(recording, run):
+            values = np.empty((len(poses.track), len(names), len(WORLD_VALUES)))
+            values[:, 0, :3] = poses.xyz
+            values[:, 1:, :3] = points
+            values[..., error] = poses.residual_px[:, None]
+            values[..., ncams] = poses.views[:, None]
+            values[:, modelled, error] = residual_px
+            values[:, modelled, ncams] = views
+            yield FrameRows(poses.frame, poses.track, values)
+
+    return Individuals(read_rows, names, len(WORLD_VALUES))
+
+
+def _as_text(table: Array, gap: str = "") -> str:
+    row_format = ",".join(["%.9g"] * table.shape[1]) + "\n"
+    rows = (row_format * len(table)) % tuple(table.ravel().tolist())
+    return rows.replace("nan", gap)
 
 
 def _views(recording: Recording) -> Iterator[tuple[str, Individuals]]:
     """Each camera by its name, and the world by none, if they hold any track."""
-    views = (
-        (camera, _in_picture(recording, camera) if camera else _in_world(recording))
-        for camera in (*recording.cameras, "")
-    )
-    return ((camera, individuals) for camera, individuals in views if individuals.names)
+    run = Run.of(recording.run)
+    for camera in run.names:
+        individuals = _in_picture(recording, run, camera)
+        if individuals.names:
+            yield camera, individuals
+    individuals = _in_world(recording, run)
+    if individuals.names:
+        yield "", individuals
 
 
 def export_dlc(recording: Recording, folder: Path) -> Iterator[Path]:
-    def lines(own: Individuals, axes: list[str]) -> Iterator[str]:
-        columns = [
-            ("wingstream", name, text_cell(point), axis) for name in own.names for point in own.points for axis in axes
-        ]
-        for title, cells in zip(
-            ("scorer", "individuals", "bodyparts", "coords"), zip(*columns, strict=True), strict=True
-        ):
-            yield ",".join([title, *cells]) + "\n"
-        for frames, chunk in own.chunks():
-            yield _text(np.column_stack([frames, chunk[..., :3].reshape(len(frames), -1)]))
-
     for camera, individuals in _views(recording):
-        path = folder / (f"{camera}_dlc.csv" if camera else "dlc_3d.csv")
-        write_whole(path, lines(individuals, ["x", "y", "likelihood" if camera else "z"]), keep_old=True)
-        yield from (path, individuals.write_key(path.with_suffix(".tracks.csv")))
+        if camera:
+            path = folder / f"{camera}_dlc.csv"
+            lines = _dlc_lines(individuals, PICTURE_VALUES)
+        else:
+            path = folder / "dlc_3d.csv"
+            lines = _dlc_lines(individuals, WORLD_VALUES[:3])
+        write_whole(path, lines, keep_old=True)
+        yield path
+        yield individuals.write_key(path.with_suffix(".tracks.csv"))
+
+
+def _dlc_lines(individuals: Individuals, coords: tuple[str, ...]) -> Iterator[str]:
+    columns = list(itertools.product(["wingstream"], individuals.names, map(text_cell, individuals.points), coords))
+    for level, title in enumerate(("scorer", "individuals", "bodyparts", "coords")):
+        yield ",".join([title, *(column[level] for column in columns)]) + "\n"
+    for frames, chunk in individuals.chunks():
+        table = chunk[..., : len(coords)].reshape(len(frames), -1)
+        yield _as_text(np.column_stack([frames, table]))
 
 
 def export_dltdv(recording: Recording, folder: Path) -> Iterator[Path]:
     """Points are numbered individual by individual. Pixels count from 1, as in DLTdv 8."""
+    for camera, individuals in _views(recording):
+        if camera:
+            path = folder / f"{camera}_xypts.csv"
+            lines = _dltdv_lines(individuals, ["cam1_X", "cam1_Y"], origin=1)
+        else:
+            path = folder / "xyzpts.csv"
+            lines = _dltdv_lines(individuals, ["X", "Y", "Z"], origin=0)
+        write_whole(path, lines, keep_old=True)
+        yield path
+        yield _write_point_key(individuals, path.with_suffix(".points.csv"))
+        yield individuals.write_key(path.with_suffix(".tracks.csv"))
 
-    def lines(own: Individuals, axes: list[str], shift: int) -> Iterator[str]:
-        yield ",".join(f"pt{n + 1}_{axis}" for n in range(len(own.names) * len(own.points)) for axis in axes) + "\n"
-        yield from (_text(chunk[..., : len(axes)].reshape(len(chunk), -1) + shift, "NaN") for _, chunk in own.chunks())
 
-    for camera, own in _views(recording):
-        path = folder / (f"{camera}_xypts.csv" if camera else "xyzpts.csv")
-        write_whole(path, lines(own, ["cam1_X", "cam1_Y"] if camera else [*"XYZ"], int(bool(camera))), keep_old=True)
-        pairs = enumerate(f"{name},{text_cell(point)}\n" for name in own.names for point in own.points)
-        write_whole(
-            key := path.with_suffix(".points.csv"),
-            ["point,individual,landmark\n", *(f"pt{n + 1},{p}" for n, p in pairs)],
-            keep_old=True,
-        )
-        yield from (path, key, own.write_key(path.with_suffix(".tracks.csv")))
+def _dltdv_lines(individuals: Individuals, axes: list[str], origin: int) -> Iterator[str]:
+    points = len(individuals.names) * len(individuals.points)
+    yield ",".join(f"pt{point + 1}_{axis}" for point in range(points) for axis in axes) + "\n"
+    for frames, chunk in individuals.chunks():
+        table = chunk[..., : len(axes)].reshape(len(frames), -1)
+        yield _as_text(table + origin, gap="NaN")
+
+
+def _write_point_key(individuals: Individuals, path: Path) -> Path:
+    lines = ["point,individual,landmark\n"]
+    for number, (name, point) in enumerate(itertools.product(individuals.names, individuals.points), start=1):
+        lines.append(f"pt{number},{name},{text_cell(point)}\n")
+    write_whole(path, lines, keep_old=True)
+    return path
 
 
 def export_anipose(recording: Recording, folder: Path) -> Iterator[Path]:
     """A score is 1 where there is a point. The axes are the world's, so M is the identity and the centre is 0."""
-    if not (own := _in_world(recording)).names:
+    individuals = _in_world(recording, Run.of(recording.run))
+    if not individuals.names:
         raise InputError(f"{recording.folder}: holds no 3D track, and Anipose's tables are 3D; use --format dlc")
-    titles = [text_cell(f"{point}_{end}") for point in own.points for end in ("x", "y", "z", "error", "ncams", "score")]
-    titles += [*(f"M_{i}{j}" for i in range(3) for j in range(3)), *(f"center_{i}" for i in range(3)), "fnum"]
-    paths = [folder / f"{name}.csv" for name in own.names]
+    titles = [text_cell(f"{point}_{value}") for point in individuals.points for value in (*WORLD_VALUES, "score")]
+    titles += [f"M_{row}{column}" for row in range(3) for column in range(3)]
+    titles += ["center_0", "center_1", "center_2", "fnum"]
+    axes_and_centre = [*np.eye(3).ravel(), 0, 0, 0]
+    paths = [folder / f"{name}.csv" for name in individuals.names]
     with contextlib.ExitStack() as stack:
         partials = [stack.enter_context(appearing_whole(path, keep_old=True)) for path in paths]
-        for frames, chunk in own.chunks():
-            scored = np.concatenate([chunk, 0 * chunk[..., :1] + 1], axis=3).reshape(len(frames), len(paths), -1)
-            tail = np.column_stack([np.tile([*np.eye(3).ravel(), 0, 0, 0], (len(frames), 1)), frames])
-            for lane, partial in enumerate(partials):  # One at a time, as a system limits the files that are open.
-                with partial.open("a" if frames[0] else "w", encoding="utf-8", newline="") as file:
-                    file.write((",".join(titles) + "\n") * (not frames[0]) + _text(np.hstack([scored[:, lane], tail])))
-    yield from (*paths, own.write_key(folder / "tracks.txt"))
+        for partial in partials:
+            partial.write_text(",".join(titles) + "\n", encoding="utf-8", newline="")
+        for frames, chunk in individuals.chunks():
+            score = np.where(np.isfinite(chunk[..., :1]), 1.0, np.nan)
+            scored = np.concatenate([chunk, score], axis=3).reshape(len(frames), len(paths), -1)
+            last_columns = np.column_stack([np.tile(axes_and_centre, (len(frames), 1)), frames])
+            for individual, partial in enumerate(partials):  # One at a time, as a system limits its open files.
+                with partial.open("a", encoding="utf-8", newline="") as file:
+                    file.write(_as_text(np.hstack([scored[:, individual], last_columns])))
+    yield from paths
+    yield individuals.write_key(folder / "tracks.txt")

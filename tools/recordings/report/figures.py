@@ -12,10 +12,14 @@ from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 from nodes.shared.totals import LineTotals
-from stream.messages import Array
+from stream.messages import Array, Poses
 from tools.recordings.report.gather import Findings
 
-GREEN, BLUE, INK = "#3a9d76", "#3b76b8", "#1c2430"
+GREEN = "#3a9d76"
+BLUE = "#3b76b8"
+ORANGE = "#d1582b"
+GREY = "#9aa3b0"
+INK = "#1c2430"
 STYLE: Any = {
     "font.size": 9,
     "axes.spines.top": False,
@@ -26,7 +30,12 @@ STYLE: Any = {
     "text.parse_math": False,
 }
 WIDTH_IN = 8.0
+MINUTES_FROM_S = 300  # A longer run's time axis is in minutes.
+SLIVER = 0.1  # of a bin: a last bin that the run entered by less is not marked as unobserved
 POSES_SHOWN = 6
+POSE_REACH_SPANS = 0.58  # from the body to a panel's edge, which leaves a margin beyond the wingtips
+POSE_AZIMUTH_RAD = 0.45  # of the viewer, from straight ahead
+POSE_ELEVATION_RAD = 0.3
 
 
 def _as_address(figure: Figure) -> str:
@@ -35,23 +44,31 @@ def _as_address(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
+def _hatch(axes: Axes, edges: Array, missing: Array) -> None:
+    """Marks each stretch of missing bins."""
+    stretches = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+    label = "Not observed"
+    for start, stop in stretches:
+        axes.axvspan(edges[start], edges[stop], fill=False, hatch="////", color=GREY, lw=0, label=label)
+        label = ""  # The legend needs it once.
+
+
 @rc_context(STYLE)
 def emergence_curve(line: LineTotals, from_s: float, until_s: float) -> str:
-    curve, figure = line.curve(until_s), Figure((WIDTH_IN, 2.5))
-    unit, name = (60, "Minutes") if until_s > 300 else (1, "Seconds")
-    rates, axes = np.array(curve["per_minute"], float), figure.subplots()
-    edges = np.arange(len(rates) + 1) * curve["bin_s"] / unit
+    curve = line.curve(until_s)
+    unit_s, unit_name = (60, "Minutes") if until_s > MINUTES_FROM_S else (1, "Seconds")
+    rates = np.array(curve["per_minute"], float)
+    edges = np.arange(len(rates) + 1) * curve["bin_s"] / unit_s
+    figure = Figure((WIDTH_IN, 2.5))
+    axes = figure.subplots()
     axes.bar(edges[:-1], np.nan_to_num(rates), 0.92 * np.diff(edges), align="edge", color=GREEN)
-    missing = np.isnan(rates) & (edges[1:] > from_s / unit) & (edges[:-1] < (until_s - 0.1 * curve["bin_s"]) / unit)
-    for n, (first, last) in enumerate(np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)):
-        axes.axvspan(
-            edges[first], edges[last], fill=False, hatch="////", color="#9aa3b0", lw=0, label="Not observed" * (n == 0)
-        )
-    axes.set(
-        xlabel=f"{name} from the start", ylabel="Net animals a minute (bars)", xlim=(from_s / unit, until_s / unit)
-    )
+    in_run = (edges[1:] > from_s / unit_s) & (edges[:-1] < (until_s - SLIVER * curve["bin_s"]) / unit_s)
+    missing = np.isnan(rates) & in_run
+    _hatch(axes, edges, missing)
+    axes.set(xlabel=f"{unit_name} from the start", ylabel="Net animals a minute (bars)")
+    axes.set(xlim=(from_s / unit_s, until_s / unit_s))
     total = axes.twinx()
-    total.plot(np.minimum(edges, until_s / unit), np.cumsum([0, *curve["net_by_bin"]]), color=INK)
+    total.plot(np.minimum(edges, until_s / unit_s), np.cumsum([0, *curve["net_by_bin"]]), color=INK)
     total.set_ylabel("Net count so far (line)")
     total.spines.right.set_visible(True)
     if line.out >= line.back and min(curve["net_by_bin"]) >= 0:
@@ -63,13 +80,15 @@ def emergence_curve(line: LineTotals, from_s: float, until_s: float) -> str:
 
 @rc_context(STYLE)
 def distributions(found: Findings) -> str:
-    animals, figure = found.animals, Figure((WIDTH_IN, 2.1))
+    animals = found.animals
+    figure = Figure((WIDTH_IN, 2.1))
     panels = {"Speed, m/s": animals.speed, "Height (z), m": animals.height, "Wingbeat, Hz": animals.wingbeat}
     for axes, (label, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         known = np.array(values)[~np.isnan(values)]
         axes.set(xlabel=label, ylabel="Tracks")
         if len(known):
-            axes.hist(known, int(np.clip(1.5 * np.sqrt(len(known)), 8, 40)), color=BLUE, rwidth=0.9)
+            bins = int(np.clip(1.5 * np.sqrt(len(known)), 8, 40))
+            axes.hist(known, bins, color=BLUE, rwidth=0.9)
             axes.set_title(f"median {np.median(known):.1f}, n = {len(known):,}", fontsize=9)
         else:
             axes.set(xticks=[], yticks=[], ylabel="")
@@ -86,38 +105,51 @@ def _draw_paths(axes: Axes, paths: list[Array], columns: list[int]) -> None:
 
 @rc_context(STYLE)
 def track_map(found: Findings) -> str:
-    figure, run = Figure((WIDTH_IN, 3.4)), found.run
-    if not found.in_3d:
-        axes, (height, width) = figure.subplots(), run.shapes[run.names[0]]
+    run = found.run
+    figure = Figure((WIDTH_IN, 3.4))
+    if not run.is_3d:
+        axes = figure.subplots()
+        height, width = run.shapes[run.names[0]]
         _draw_paths(axes, found.animals.paths, [0, 1])
         axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal", xlabel="x, px", ylabel="y, px")
         return _as_address(figure)
     centres = np.array([camera.centre for camera in run.calibration])
     for axes, up, title in zip(figure.subplots(1, 2), (1, 2), ("From above", "From the side"), strict=True):
         _draw_paths(axes, found.animals.paths, [0, up])
-        axes.scatter(centres[:, 0], centres[:, up], marker="s", s=18, color="#d1582b")
+        axes.scatter(centres[:, 0], centres[:, up], marker="s", s=18, color=ORANGE)
         axes.set(xlabel="x, m", ylabel=f"{'xyz'[up]}, m")
         axes.set_title(title, fontsize=9)
         axes.set_aspect("equal", adjustable="datalim")
     return _as_address(figure)
 
 
+def _draw_animal(axes: Axes, poses: Poses, row: int) -> None:
+    """A sketch around the centre. The wings join the body part of the way towards the head and the tail."""
+    heading = np.arctan2(poses.velocity[row, 1], poses.velocity[row, 0])
+    view = Rotation.from_euler("zy", [POSE_AZIMUTH_RAD - heading, POSE_ELEVATION_RAD])
+    seen = view.apply(poses.landmarks[row] - poses.xyz[row])[:, 1:]
+    points = dict(zip(poses.landmark_names, seen, strict=True))
+    head = points.get("head", np.zeros(2))
+    tail = points.get("tail", np.zeros(2))
+    for side, colour in (("left", BLUE), ("right", GREEN)):
+        leading_edge = [points[name] for name in (f"{side}_wrist", f"{side}_wingtip") if name in points]
+        trailing_edge = leading_edge[0] + 0.55 * (tail - head)
+        outline = [0.55 * head, *leading_edge, trailing_edge, 0.7 * tail]
+        axes.fill(*np.array(outline).T, color=colour, alpha=0.75)
+    axes.plot(*np.array([0.8 * head, 0.8 * tail]).T, color=INK, lw=7, solid_capstyle="round")
+
+
 @rc_context(STYLE)
 def pose_sample(found: Findings) -> str:
     """The landmarks as they were published, seen from ahead and a little above."""
-    figure, reach = Figure((WIDTH_IN, 1.45)), 0.58 * found.run.species.span_m
+    figure = Figure((WIDTH_IN, 1.45))
+    reach = POSE_REACH_SPANS * found.run.species.span_m
+    first_poses, _ = found.beat[0]
     picks = np.unique(np.linspace(0, len(found.beat) - 1, POSES_SHOWN).round().astype(int))
     for axes, pick in zip(figure.subplots(1, len(picks), squeeze=False)[0], picks, strict=True):
         poses, row = found.beat[pick]
-        view = Rotation.from_euler("zy", [0.45 - np.arctan2(*poses.velocity[row, 1::-1]), 0.3])
-        marks = dict(zip(poses.landmark_names, view.apply(poses.landmarks[row] - poses.xyz[row])[:, 1:], strict=True))
-        head, tail = (marks.get(name, np.zeros(2)) for name in ("head", "tail"))
-        for side, colour in (("left", BLUE), ("right", GREEN)):
-            edge = [marks[name] for name in (f"{side}_wrist", f"{side}_wingtip") if name in marks]
-            outline = [0.55 * head, *edge, edge[0] + 0.55 * (tail - head), 0.7 * tail]
-            axes.fill(*np.array(outline).T, color=colour, alpha=0.75)
-        axes.plot(*np.array([0.8 * head, 0.8 * tail]).T, color=INK, lw=7, solid_capstyle="round")
+        _draw_animal(axes, poses, row)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-        axes.set_title(f"{1000 * (poses.time_s - found.beat[0][0].time_s):.0f} ms", fontsize=9)
+        axes.set_title(f"{1000 * (poses.time_s - first_poses.time_s):.0f} ms", fontsize=9)
         axes.set_axis_off()
     return _as_address(figure)

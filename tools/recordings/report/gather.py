@@ -1,9 +1,10 @@
 """What the report shows, gathered in one pass over each stream, in memory that does not grow with the night."""
 
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,137 +14,184 @@ from stream.messages import Array, Crossings, Event, Poses, Tracks2D
 from stream.recording.reader import Recording
 from stream.transport.codec import decode, payload_prefix
 
-EVERY = 5  # frames between the rows that are read; no track is shorter
+SAMPLE_FRAMES = 5  # between the rows that are read; no track is shorter
 GONE_FRAMES = 200  # without a row, after which a track is summed up
-MAP_TRACKS, TRACK_POINTS = 300, 400
+SPARE_TRACKS = 500  # that may have ended before they are looked for, as looking takes a pass over all
+MAP_TRACKS = 300  # drawn on the map
+TRACK_SAMPLES = 400  # kept for one track
+ENOUGH_POSED = 20  # samples with a pose; more do not make a track a better example
 MAX_GAPS = 200  # listed for a camera
 JOINED_FRAMES = 100  # Gaps closer than this are listed as one.
 STOPPING_FRAMES = 8  # Cameras stop one after another, and the last frames of the slowest are no loss.
+
+# The columns of a track's samples. In one picture, x and y are pixels, and z, speed and qw are NaN.
+COLUMNS = TIME, X, Y, Z, SPEED, WINGBEAT, QW = range(7)
+
+
+class Example(NamedTuple):
+    """The track whose wingbeat is drawn. The greatest is the best."""
+
+    posed_samples: int = 0
+    track: int = -1
+    middle_s: float = 0.0
 
 
 @dataclass
 class Animals:
     """One value for each track: its median. `paths` is a fair sample of the tracks."""
 
-    speed: list[float] = field(default_factory=list)
-    height: list[float] = field(default_factory=list)
-    wingbeat: list[float] = field(default_factory=list)
+    speed: list[float] = field(default_factory=list)  # m/s
+    height: list[float] = field(default_factory=list)  # m
+    wingbeat: list[float] = field(default_factory=list)  # Hz
     paths: list[Array] = field(default_factory=list)
-    best_posed: tuple[int, int, float] = (0, -1, 0.0)  # rows with a pose, track, and a time in its middle
-    _open: dict[int, list[list[float]]] = field(default_factory=dict)
+    example: Example = field(default_factory=Example)
+    _samples: dict[int, list[list[float]]] = field(default_factory=dict)  # of tracks that are not yet summed up
     _random: random.Random = field(default_factory=lambda: random.Random(0))
 
     def add(self, rows: Poses | Tracks2D, fps: float) -> None:
-        """A row here is time, x, y, z, speed, wingbeat, and qw."""
-        table = np.full((len(rows.track), 7), np.nan)
-        table[:, 0], table[:, 5] = rows.time_s, rows.wingbeat_hz
+        table = np.full((len(rows.track), len(COLUMNS)), np.nan)
+        table[:, TIME] = rows.time_s
+        table[:, WINGBEAT] = rows.wingbeat_hz
         if isinstance(rows, Poses):
-            table[:, 1:4], table[:, 4], table[:, 6] = (
-                rows.xyz,
-                np.sqrt((rows.velocity**2).sum(axis=1)),
-                rows.quaternion[:, 0],
-            )
+            table[:, X : Z + 1] = rows.xyz
+            table[:, SPEED] = np.sqrt((rows.velocity**2).sum(axis=1))
+            table[:, QW] = rows.quaternion[:, 0]
         else:
-            table[:, 1:3] = rows.xy
-        for track, row in zip(rows.track.tolist(), table.tolist(), strict=True):
-            points = self._open.setdefault(track, [])
-            points.append(row)
-            if len(points) > TRACK_POINTS:  # An animal that hovers all night is thinned out.
-                del points[1:-1:2]
-        if len(self._open) > 2 * len(rows.track) + 500:
+            table[:, X : Y + 1] = rows.xy
+        for track, sample in zip(rows.track.tolist(), table.tolist(), strict=True):
+            samples = self._samples.setdefault(track, [])
+            samples.append(sample)
+            if len(samples) > TRACK_SAMPLES:  # An animal that hovers all night is thinned out.
+                del samples[1:-1:2]
+        if len(self._samples) > 2 * len(rows.track) + SPARE_TRACKS:
             self.close(before_s=rows.time_s - GONE_FRAMES / fps)
 
     def close(self, before_s: float = np.inf) -> None:
-        for track in [track for track, points in self._open.items() if points[-1][0] < before_s]:
-            points = self._open.pop(track)
-            for values, column in ((self.height, 3), (self.speed, 4), (self.wingbeat, 5)):
-                values.append(_median([point[column] for point in points]))
-            posed = min(sum(point[5] + point[6] == point[5] + point[6] for point in points), 20)  # not NaN
-            self.best_posed = max(self.best_posed, (posed, track, points[len(points) // 2][0]))
-            if (place := self._random.randrange(len(self.speed))) < MAP_TRACKS:
-                place = len(self.paths) if len(self.paths) < MAP_TRACKS else place
-                self.paths[place : place + 1] = [np.array(points)[:, 1:4]]
+        """Sums up the tracks that were last seen before this time."""
+        ended = [track for track, samples in self._samples.items() if samples[-1][TIME] < before_s]
+        for track in ended:
+            samples = self._samples.pop(track)
+            self.height.append(_median(samples, Z))
+            self.speed.append(_median(samples, SPEED))
+            self.wingbeat.append(_median(samples, WINGBEAT))
+            posed = [sample for sample in samples if not math.isnan(sample[WINGBEAT]) and not math.isnan(sample[QW])]
+            middle_s = samples[len(samples) // 2][TIME]
+            self.example = max(self.example, Example(min(len(posed), ENOUGH_POSED), track, middle_s))
+            self._offer_path(samples)
+
+    def _offer_path(self, samples: list[list[float]]) -> None:
+        """Reservoir sampling, which gives every track so far the same chance of being on the map."""
+        place = self._random.randrange(len(self.speed))
+        if place >= MAP_TRACKS:
+            return
+        path = np.array(samples)[:, X : Z + 1]
+        if len(self.paths) < MAP_TRACKS:
+            self.paths.append(path)
+        else:
+            self.paths[place] = path
 
 
-def _median(values: list[float]) -> float:
-    known = sorted(value for value in values if value == value)
+def _median(samples: list[list[float]], column: int) -> float:
+    known = sorted(sample[column] for sample in samples if not math.isnan(sample[column]))
     return known[len(known) // 2] if known else np.nan
+
+
+class Gap(NamedTuple):
+    first: int
+    last: int
+    lost: int  # frames between the two, which need not be all of them
 
 
 @dataclass
 class Coverage:
-    """The frames of one camera that gave results, and the spans in which some did not: first, last and how many."""
+    """The frames of one camera that gave results, and the spans in which some did not."""
 
     frames: int = 0
     first: int = 0
     last: int = -1
-    gaps: list[tuple[int, int, int]] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
 
     def add(self, frame: int) -> None:
         if not self.frames:
             self.first = frame
         elif frame > self.last + 1 and len(self.gaps) < MAX_GAPS:
-            joins = self.gaps and self.last - self.gaps[-1][1] < JOINED_FRAMES
-            first, _, lost = self.gaps.pop() if joins else (self.last + 1, 0, 0)
-            self.gaps.append((first, frame - 1, lost + frame - self.last - 1))
-        self.frames, self.last = self.frames + 1, frame
+            gap = Gap(self.last + 1, frame - 1, frame - self.last - 1)
+            if self.gaps and self.last - self.gaps[-1].last < JOINED_FRAMES:
+                before = self.gaps.pop()
+                gap = Gap(before.first, gap.last, before.lost + gap.lost)
+            self.gaps.append(gap)
+        self.frames += 1
+        self.last = frame
 
 
 @dataclass
 class Findings:
     run: Run
     totals: Totals
-    animals: Animals
-    coverage: dict[str, Coverage]
+    coverage: dict[str, Coverage]  # by camera
     events: list[Event]
     changes: list[Any]
-    beat: list[tuple[Poses, int]]  # one animal's rows through one wingbeat
-    last: int | None = None  # the frame at which a live run was stopped
-
-    @property
-    def in_3d(self) -> bool:
-        return len(self.run.calibration) > 1
+    animals: Animals = field(default_factory=Animals)  # in 3D, or else in the first camera's picture
+    beat: list[tuple[Poses, int]] = field(default_factory=list)  # one animal's rows through one wingbeat
+    stop_frame: int | None = None  # at which a live run was stopped
 
     def missing(self, camera: str) -> int:
-        own, last = self.coverage[camera], self.frames.stop - 1 if self.last is None else self.last
-        return max(own.last, last) + 1 - self.frames.start - own.frames
+        coverage = self.coverage[camera]
+        last = self.frames.stop - 1 if self.stop_frame is None else self.stop_frame
+        expected = max(coverage.last, last) + 1 - self.frames.start
+        return expected - coverage.frames
 
     @property
     def frames(self) -> range:
-        seen = [coverage for coverage in self.coverage.values() if coverage.frames] or [Coverage()]
+        seen = [coverage for coverage in self.coverage.values() if coverage.frames]
+        if not seen:
+            return range(0)
         return range(min(coverage.first for coverage in seen), max(coverage.last for coverage in seen) + 1)
 
 
 def gather(recording: Recording) -> Findings:
     run = Run.of(recording.run)
-    events, changes = (list(recording.messages(topic)) for topic in ("events", "changes"))
-    found = Findings(run, Totals(run.fps), Animals(), {name: Coverage() for name in run.names}, events, changes, [])
-    crossings, sampled = payload_prefix("crossings"), "" if found.in_3d else run.names[0]
+    found = Findings(
+        run=run,
+        totals=Totals(run.fps),
+        coverage={name: Coverage() for name in run.names},
+        events=list(recording.messages("events")),
+        changes=list(recording.messages("changes")),
+    )
     for camera in ("", *run.names):
-        rows = payload_prefix("tracks2d" if camera else "poses")
-        for entry in recording.entries(f"results-{camera}" if camera else "results"):
-            if entry.payload.startswith(rows):
-                frame = round(entry.time_ns * run.fps / 1e9)
-                if camera:
-                    found.coverage[camera].add(frame)
-                if (
-                    camera == sampled
-                    and frame % EVERY == 0
-                    and isinstance(m := decode(entry.payload), Poses | Tracks2D)
-                ):
-                    found.animals.add(m, run.fps)
-            elif entry.payload.startswith(crossings) and isinstance(m := decode(entry.payload), Crossings):
-                found.totals.add(m)
+        _read_results(recording, camera, found)
     found.animals.close()
-    newest = max(coverage.last for coverage in found.coverage.values())
-    if recording.run["live"]:
-        found.last = min(c.last for c in found.coverage.values() if c.last >= newest - STOPPING_FRAMES)
-    found.beat = list(_one_beat(recording, found.animals, run))
+    if run.live:
+        lasts = [coverage.last for coverage in found.coverage.values()]
+        found.stop_frame = min(last for last in lasts if last >= max(lasts) - STOPPING_FRAMES)
+    if found.animals.example.posed_samples:
+        found.beat = list(_one_beat(recording, found.animals.example, run))
     return found
 
 
-def _one_beat(recording: Recording, animals: Animals, run: Run) -> Iterator[tuple[Poses, int]]:
-    posed, track, from_s = animals.best_posed
-    for poses in recording.messages("poses", from_s=from_s, until_s=from_s + 1 / run.species.wingbeat_hz.typical):
-        for row in np.flatnonzero((poses.track == track) & ~np.isnan(poses.elbow_deg)) if posed else ():
+def _read_results(recording: Recording, camera: str, found: Findings) -> None:
+    """One camera's, or with no camera those in 3D. Most messages are only counted, and never decoded."""
+    fps = found.run.fps
+    rows_prefix = payload_prefix("tracks2d" if camera else "poses")
+    crossings_prefix = payload_prefix("crossings")
+    sampled_camera = "" if found.run.is_3d else found.run.names[0]
+    for entry in recording.entries(f"results-{camera}" if camera else "results"):
+        if entry.payload.startswith(rows_prefix):
+            frame = round(entry.time_ns * fps / 1e9)
+            if camera:
+                found.coverage[camera].add(frame)
+            if camera == sampled_camera and frame % SAMPLE_FRAMES == 0:
+                rows = decode(entry.payload)
+                if isinstance(rows, Poses | Tracks2D):
+                    found.animals.add(rows, fps)
+        elif entry.payload.startswith(crossings_prefix):
+            crossings = decode(entry.payload)
+            if isinstance(crossings, Crossings):
+                found.totals.add(crossings)
+
+
+def _one_beat(recording: Recording, example: Example, run: Run) -> Iterator[tuple[Poses, int]]:
+    until_s = example.middle_s + 1 / run.species.wingbeat_hz.typical
+    for poses in recording.messages("poses", from_s=example.middle_s, until_s=until_s):
+        for row in np.flatnonzero((poses.track == example.track) & ~np.isnan(poses.elbow_deg)):
             yield poses, int(row)

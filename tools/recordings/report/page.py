@@ -17,7 +17,7 @@ from tools.run.commands import CHANGEABLE
 from tools.shared.wording import duration
 
 MAX_ROWS = 60  # of faults or gaps
-TABULATED = ("dropped", "late")
+TABULATED = ("dropped", "late")  # kinds of fault that the table of cameras counts, so that they are not listed
 HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -41,11 +41,13 @@ pre { font-size: .75rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 
 
 def _tag(name: str, text: object, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' if kind else ''}>{html.escape(str(text))}</{name}>"
+    opening = f"{name} class={kind}" if kind else name
+    return f"<{opening}>{html.escape(str(text))}</{name}>"
 
 
 def _table(rows: Iterable[Iterable[object]], header: Iterable[str] = (), kind: str = "") -> str:
-    lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in rows)]
+    lines = ["".join(_tag("th", cell) for cell in header)]
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
     return f"<table class='{kind}'>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>"
 
 
@@ -53,141 +55,172 @@ def _figure(address: str, caption: str) -> str:
     return f'<figure><img src="{address}" alt="{html.escape(caption)}">{_tag("figcaption", caption)}</figure>'
 
 
-def _limited(rows: list[Any]) -> list[Any]:
-    return rows if len(rows) <= MAX_ROWS else [*rows[:MAX_ROWS], ("", "There are more; `wingstream info` lists them.")]
+def _limited(rows: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    if len(rows) <= MAX_ROWS:
+        return rows
+    return [*rows[:MAX_ROWS], ("", "There are more; `wingstream info` lists them.")]
+
+
+def _line_or_region(shape: dict[str, Any]) -> str:
+    x1, y1, x2, y2 = shape.get("box") or (*shape["start"], *shape["end"])
+    return f"{shape.get('name', '')} in {shape['camera']}, ({x1:.0f}, {y1:.0f}) to ({x2:.0f}, {y2:.0f})".lstrip()
 
 
 def _change(key: str, value: Any) -> str:
-    def shape(own: dict[str, Any]) -> str:
-        corners = "({:.0f}, {:.0f}) to ({:.0f}, {:.0f})".format(*own.get("box") or (*own["start"], *own["end"]))
-        return f"{own.get('name', '')} in {own['camera']}, {corners}".lstrip()
-
-    return f"{CHANGEABLE[key]}: " + (
-        ("; ".join(map(shape, value)) or "none") if isinstance(value, list) else f"{value:g} sigma"
-    )
+    if isinstance(value, list):
+        shapes = "; ".join(map(_line_or_region, value))
+        return f"{CHANGEABLE[key]}: {shapes or 'none'}"
+    return f"{CHANGEABLE[key]}: {value:g} sigma"
 
 
 class Page:
     def __init__(self, recording: Recording) -> None:
-        self._recording, self._run = recording, recording.run
+        self._recording = recording
         self._found: Findings = gather(recording)
-        self._span_s = self._found.frames.start / self._run["fps"], self._found.frames.stop / self._run["fps"]
+        self._run = self._found.run
+        self._from_s = self._found.frames.start / self._run.fps
+        self._until_s = self._found.frames.stop / self._run.fps
         starts = [event.data["local"] for event in self._found.events if event.kind == "start"]
-        self._zero = datetime.fromisoformat(starts[0]) if starts else None
+        self._clock_at_zero = datetime.fromisoformat(starts[0]) if starts else None
 
     def parts(self) -> Iterator[str]:
-        title = "Emergence report" + (f": {site}" if (site := self._run["rig"]["meta"].get("site")) else "")
+        title = "Emergence report"
+        if site := self._run.settings.meta.get("site"):
+            title += f": {site}"
         yield HEAD + _tag("title", title) + "</head><body>" + _tag("h1", title)
-        for section in (self._facts, self._counts, self._flight, self._gaps, self._log, self._settings):
+        yield self._facts()
+        for warning in self._warnings():
+            yield _tag("p", warning, "warning")
+        for section in (self._counts, self._flight, self._gaps, self._log, self._settings):
             yield from section()
         yield "</body></html>\n"
 
     def _when(self, time_s: float, form: str = "%H:%M:%S") -> str:
         """By the clock for cameras. Files do not say when they were taken."""
-        return f"{self._zero + timedelta(seconds=time_s):{form}}" if self._zero else f"{time_s:.2f} s"
+        if self._clock_at_zero is None:
+            return f"{time_s:.2f} s"
+        return f"{self._clock_at_zero + timedelta(seconds=time_s):{form}}"
 
-    def _facts(self) -> Iterator[str]:
-        run, (from_s, until_s) = self._run, self._span_s
-        cameras = ", ".join(f"{c['name']} ({c['width']} x {c['height']})" for c in run["cameras"])
-        yield _table(
-            [
-                *((key.capitalize(), value) for key, value in run["rig"]["meta"].items()),
-                ("From", self._when(from_s, "%Y-%m-%d %H:%M:%S (UTC%z)")),
-                ("Until", f"{self._when(until_s, '%Y-%m-%d %H:%M:%S')}, {duration(until_s - from_s)} later"),
-                *(
-                    []
-                    if self._zero
-                    else [("Processed", f"{datetime.fromisoformat(run['started_local']):%Y-%m-%d %H:%M}")]
-                ),
-                ("Species", run["species"]["name"]),
-                ("Cameras", f"{cameras}, at {run['fps']:g} frames a second"),
-            ],
-            kind="facts",
-        )
-        if any(camera["simulated"] for camera in run["rig"]["cameras"]):
-            yield _tag("p", "These animals are simulated.", "warning")
-        kinds, ends = {event.kind for event in self._found.events}, [e for e in self._found.events if e.kind == "end"]
-        damaged = self._recording.problems or kinds & {"cut", "damaged"}
-        if isinstance(self._recording, Growing) and not damaged:
-            yield _tag("p", "The run was still going, so these are the counts so far.", "warning")
-        elif self._recording.cut or damaged:
-            text = (
+    def _facts(self) -> str:
+        run = self._run
+        rows = [(key.capitalize(), value) for key, value in run.settings.meta.items()]
+        rows.append(("From", self._when(self._from_s, "%Y-%m-%d %H:%M:%S (UTC%z)")))
+        until = self._when(self._until_s, "%Y-%m-%d %H:%M:%S")
+        rows.append(("Until", f"{until}, {duration(self._until_s - self._from_s)} later"))
+        if self._clock_at_zero is None:
+            rows.append(("Processed", f"{datetime.fromisoformat(run.started_local):%Y-%m-%d %H:%M}"))
+        rows.append(("Species", run.species.name))
+        cameras = ", ".join(f"{camera.name} ({camera.width} x {camera.height})" for camera in run.cameras)
+        rows.append(("Cameras", f"{cameras}, at {run.fps:g} frames a second"))
+        return _table(rows, kind="facts")
+
+    def _warnings(self) -> Iterator[str]:
+        if any(spec.simulated for spec in self._run.settings.cameras):
+            yield "These animals are simulated."
+        events = self._found.events
+        end = next((event for event in events if event.kind == "end"), None)
+        is_damaged = self._recording.problems or any(event.kind in ("cut", "damaged") for event in events)
+        if isinstance(self._recording, Growing) and not is_damaged:
+            yield "The run was still going, so these are the counts so far."
+        elif self._recording.cut or is_damaged:
+            yield (
                 "The recording or its footage was cut or is damaged, so the counts may be too low. See the gaps below."
             )
-            yield _tag("p", text, "warning")
-        elif not ends or ends[0].fault or (ends[0].data.get("stopped") and not run["live"]):
-            yield _tag("p", "The run did not reach the end of its input, so the counts may be too low.", "warning")
+        elif end is None or end.fault or (end.data.get("stopped") and not self._run.live):
+            yield "The run did not reach the end of its input, so the counts may be too low."
 
     def _counts(self) -> Iterator[str]:
         yield _tag("h2", "Counts")
-        if not (lines := self._found.totals):
+        lines = self._found.totals
+        if not lines:
             unset = "No counting line was set. To count, replay the recording with --line CAMERA:X1,Y1,X2,Y2."
             yield _tag("p", unset if self._found.frames else "No frame was observed.")
             return
         frames = max(len(self._found.frames), *(line.observed_frames for line in lines.values()), 1)
-        rows = [
-            (name, *(f"{line.totals()[key]:,}" for key in ("out", "in", "net")), f"{line.observed_frames / frames:.1%}")
-            for name, line in lines.items()
-        ]
+        rows = []
+        for name, line in lines.items():
+            counts = [f"{line.totals()[key]:,}" for key in ("out", "in", "net")]
+            rows.append((name, *counts, f"{line.observed_frames / frames:.1%}"))
         yield _table(rows, ("Line", "Out", "In", "Net", "Time observed"), "counts")
         yield _tag("p", "Counts are of observed time only; nothing is added for gaps.", "note")
         for name, line in lines.items():
-            yield _figure(figures.emergence_curve(line, *self._span_s), f"The emergence across {name}.")
+            curve = figures.emergence_curve(line, self._from_s, self._until_s)
+            yield _figure(curve, f"The emergence across {name}.")
 
     def _flight(self) -> Iterator[str]:
-        found, where = self._found, "in 3D" if self._found.in_3d else f"in the picture of {self._found.run.names[0]}"
+        found = self._found
+        where = "in 3D" if self._run.is_3d else f"in the picture of {self._run.names[0]}"
         yield _tag("h2", "Flight")
-        if not (tracks := len(found.animals.speed)):
+        tracks = len(found.animals.speed)
+        if not tracks:
             yield _tag("p", f"No animal was tracked {where}.")
             return
-        needs = "" if found.in_3d else " Speed and height need two or more calibrated cameras."
-        yield _figure(figures.distributions(found), f"The median of each of {tracks:,} tracks {where}.{needs}")
-        shown = "All" if len(found.animals.paths) == tracks else f"A random {len(found.animals.paths)} of the"
-        yield _figure(
-            figures.track_map(found),
-            f"{shown} tracks {where}. A dot is a track's end" + "; a square is a camera" * found.in_3d + ".",
-        )
+
+        caption = f"The median of each of {tracks:,} tracks {where}."
+        if not self._run.is_3d:
+            caption += " Speed and height need two or more calibrated cameras."
+        yield _figure(figures.distributions(found), caption)
+
+        drawn = len(found.animals.paths)
+        which = "All" if drawn == tracks else f"A random {drawn} of the"
+        legend = "A dot is a track's end"
+        if self._run.is_3d:
+            legend += "; a square is a camera"
+        yield _figure(figures.track_map(found), f"{which} tracks {where}. {legend}.")
+
         if found.beat:
-            caption = (
-                f"Track {found.animals.best_posed[1]} through about one wingbeat, from ahead. Its left wing is blue."
-            )
+            track = found.animals.example.track
+            caption = f"Track {track} through about one wingbeat, from ahead. Its left wing is blue."
             yield _figure(figures.pose_sample(found), caption)
 
     def _gaps(self) -> Iterator[str]:
-        found, fps = self._found, self._run["fps"]
         yield _tag("h2", "Gaps and drops")
-        late = {name: frames_in(found.events, name, "late") for name in found.coverage}
-        rows = [(n, f"{c.frames:,}", f"{found.missing(n):,}", f"{late[n]:,}") for n, c in found.coverage.items()]
-        titles = ("Camera", "Frames processed", "Frames dropped or missing", "Too late for 3D")[: 3 + found.in_3d]
-        yield _table((row[: len(titles)] for row in rows), titles)
-        spans = [
-            (self._when(a / fps), f"{name}: {counted(lost, 'frame')} not observed, within {(b - a + 1) / fps:.2f} s")
-            for a, b, lost, name in sorted((*gap, name) for name, c in found.coverage.items() for gap in c.gaps)
-        ]
+        yield self._camera_table()
         faults = [
             (self._when(event.time_s), event.text)
-            for event in found.events
+            for event in self._found.events
             if event.fault and event.kind not in TABULATED
         ]
         problems = [("Recording", problem) for problem in self._recording.problems]
-        yield _table([*_limited(spans), *_limited(faults), *_limited(problems)], kind="log")
+        yield _table(_limited(self._gap_rows()) + _limited(faults) + _limited(problems), kind="log")
+
+    def _camera_table(self) -> str:
+        found = self._found
+        titles = ["Camera", "Frames processed", "Frames dropped or missing"]
+        if self._run.is_3d:
+            titles.append("Too late for 3D")
+        rows = []
+        for camera, coverage in found.coverage.items():
+            row = [camera, f"{coverage.frames:,}", f"{found.missing(camera):,}"]
+            if self._run.is_3d:
+                row.append(f"{frames_in(found.events, camera, 'late'):,}")
+            rows.append(row)
+        return _table(rows, titles)
+
+    def _gap_rows(self) -> list[tuple[str, str]]:
+        fps = self._run.fps
+        gaps = [(gap, camera) for camera, coverage in self._found.coverage.items() for gap in coverage.gaps]
+        rows = []
+        for gap, camera in sorted(gaps):
+            length_s = (gap.last - gap.first + 1) / fps
+            text = f"{camera}: {counted(gap.lost, 'frame')} not observed, within {length_s:.2f} s"
+            rows.append((self._when(gap.first / fps), text))
+        return rows
 
     def _log(self) -> Iterator[str]:
-        notes = [(event.time_s, event.text) for event in self._found.events if event.kind == "note"]
+        notes = [(self._when(event.time_s), event.text) for event in self._found.events if event.kind == "note"]
         changes = [
-            (c.time_s, _change(c.key, c.value)) for c in self._found.changes if c.camera == self._found.run.names[0]
+            (self._when(change.time_s), _change(change.key, change.value))
+            for change in self._found.changes
+            if change.camera == self._run.names[0]  # Every camera records each change.
         ]
         for title, rows in (("Notes", notes), ("Changes during the run", changes)):
             yield _tag("h2", title)
-            yield (
-                _table([(self._when(time_s), text) for time_s, text in rows], kind="log")
-                if rows
-                else _tag("p", "None.")
-            )
+            yield _table(rows, kind="log") if rows else _tag("p", "None.")
 
     def _settings(self) -> Iterator[str]:
+        """As they were stored, with no defaults for settings that the recording's release lacked."""
         yield _tag("h2", "Settings")
-        content = {**self._run["rig"], "versions": self._run["versions"]}
-        yield _tag(
-            "pre", yaml.safe_dump(content, default_flow_style=None, sort_keys=False, allow_unicode=True, width=110)
-        )
+        content = {**self._recording.run["rig"], "versions": self._run.versions}
+        text = yaml.safe_dump(content, default_flow_style=None, sort_keys=False, allow_unicode=True, width=110)
+        yield _tag("pre", text)
