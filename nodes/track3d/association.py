@@ -33,7 +33,7 @@ class Matches(NamedTuple):
     body: Array  # (cameras, rows) the track's own body, or else one that may hide it; -1 for neither
     is_own: Array  # (cameras, rows)
     predicted: Array  # (cameras, rows, 2) px, where there is a body
-    sharers: Array  # (bodies,) how many tracks are taken to lie in each
+    sharers: Array  # (bodies,) how many tracks lie in each: its owner, and those it hides, unless young or in doubt
     predicted_sum: Array  # (bodies, 2) px: the sum of those tracks' predictions
 
 

@@ -48,6 +48,7 @@ def centre_variance(sighting: Record, noise_px: float) -> float:
 def drop_outlier(track: Record, cameras: Array, work: Workspace, noise_px: float) -> float:
     """If the views disagree, the one furthest from the prediction is taken as hidden or, if far off, dropped.
 
+    That is done in `work.sightings`: a hidden view gets a clarity of 0, and a dropped one also a serial of 0.
     Returns the views' residual in pixels as a sample of the noise; NaN if they are too few, or one touches another.
     """
     views = 0

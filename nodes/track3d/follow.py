@@ -32,6 +32,7 @@ class Claims(NamedTuple):
 
 @kernel
 def follow_tracks(tracker: Tracker, views: Views, elapsed_frames: int) -> Claims:
+    """A track claims only its own bodies: not one that merely hides it, nor one that was dropped as an outlier."""
     rules = tracker.rules
     live = live_slots(tracker.tracks, tracker.running.slots_used)
     for slot in live:

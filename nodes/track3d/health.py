@@ -55,7 +55,7 @@ class Health:
             yield from self._judge(noise_px, MIN_BODIES)
 
     def last_verdict(self, noise_px: float) -> Iterator[Event]:
-        """A clip that was too short or too empty for any is judged on less."""
+        """A clip that was too short or too empty for any verdict is judged on half as many bodies."""
         if self._due_s == PERIOD_S:
             yield from self._judge(noise_px, MIN_BODIES / 2)
 

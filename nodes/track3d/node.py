@@ -54,6 +54,7 @@ class Track3D(Node):
             settle(self._tracker, 0, self._time_weights)
 
     def process(self, views: ViewSet) -> Iterator[Message]:
+        """Gives this frame's `Positions`, and a `Paths3D` even if no rows are due, to carry the observations."""
         self._published_frame = views.published_frame
         due_frame = views.frame - LAG
         while self._waiting and self._waiting[0].frame < due_frame:  # after lost frames

@@ -13,7 +13,7 @@ from stream.messages import Array
 WINDOW_S = 0.045  # the sigma of the weights over time
 MIN_WINDOW_FRAMES = 1.2  # so that a slow camera still has a few frames in the window
 BOBBING_SIZES = 0.04  # how far a body may lie from its smooth path, as it rises and falls with each beat
-MIN_FIXES = 6  # A track that ends with fewer was never an animal.
+MIN_FIXES = 6  # A track that has ended with fewer is taken to be false, and gets no further rows.
 
 # Weak priors settle what the views leave open, such as the depth while one camera alone sees the animal.
 POSITION_PRIOR = 0.1  # over the size squared: the filter's position is good to about three sizes
@@ -43,7 +43,10 @@ def time_weights(fps: float) -> Array:
 
 @kernel
 def settle(tracker: Tracker, frame: int, weights: Array) -> Array:
-    """The rows of `frame`, for the tracks that had a fix in it or after it. Frees ended tracks that have no more."""
+    """The rows of `frame`, for the tracks that had a fix in it or after it.
+
+    An ended track's slot is freed here, once its last row is out.
+    """
     rows = np.zeros(tracker.running.slots_used, SETTLED_3D)
     count = 0
     entry = frame % HISTORY
@@ -111,6 +114,7 @@ def _moments(values: Array, frames: Array, frame: int, weights: Array) -> tuple[
 
 @leaf
 def _add_priors(track: Record, rules: Rules, equations: _Equations) -> None:
+    """They centre on the filter's latest state, which is up to `LAG` frames later than the frame being fitted."""
     matrix, vector = equations
     position_information = POSITION_PRIOR / rules.size_m**2
     velocity_information = VELOCITY_PRIOR / rules.fastest_m_s**2

@@ -18,7 +18,10 @@ FIRST_SPEED_ERROR = 0.1  # of the fastest speed: the standard deviation of a vel
 
 @kernel
 def start_tracks(tracker: Tracker, views: Views, chosen: Array, owners: Array) -> None:
-    """`owners` gives the slot of the track that holds each body, or -1."""
+    """A track starts at its candidate's first frame, in the past, and is filtered from there up to this one.
+
+    `owners` gives the slot of the track that holds each body, or -1. An owner that is not the one resumed ends.
+    """
     work = make_workspace(len(views.cameras))
     last_xyz = np.zeros(3)
     for candidate in chosen:

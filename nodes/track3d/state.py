@@ -16,12 +16,12 @@ TRAIL = LAG + 1  # frames of each 2D track that a starting track can look back o
 FIRST_NOISE_PX = 1.0  # until the tracks have shown how good the calibration is
 SLOWEST_FACTOR = 0.5  # of the species' lowest speed, and
 FASTEST_FACTOR = 1.25  # of its highest: margins for a speed that is measured over a few frames
-SOUND_FIXES = 12  # after which a track has the first claim on a body
+SOUND_FIXES = 12  # after which a track is fully favoured when tracks compete for a body
 MAX_DOUBT = 0.4  # A track with more doubt than this may be a ghost, and its bodies are open to other tracks.
 
 # The claim on a body, once the tracks have taken theirs.
 FREE = 0
-WEAKLY_CLAIMED = 1  # by a track that is in doubt, or lacks a second view
+WEAKLY_CLAIMED = 1  # by a track that is in doubt, or had no fix in this frame or the last
 CLAIMED = 2
 
 TRACK = np.dtype(
@@ -48,7 +48,7 @@ TRACK = np.dtype(
 SIGHTING = np.dtype(
     [
         ("frame", "i8"),
-        ("serial", "i8"),  # of its 2D track; 0 for no sighting
+        ("serial", "i8"),  # of its 2D track; -1 for a body that has none, and 0 for no sighting
         ("xy", "f8", 2),  # px, undistorted
         ("size", "f4"),  # px: the root of its area
         ("clarity", "f4"),
