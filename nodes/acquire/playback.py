@@ -95,7 +95,7 @@ class SimulatedSource(Playback):
         seconds = self.run.settings.scene.seconds
 
         def draw(frame: int) -> Array:
-            return renderer.draw(frame, scene.state((frame + max(self._shift, 0)) / run.fps + self._offset_s))
+            return renderer.film(frame, (frame + max(self._shift, 0)) / run.fps + self._offset_s)
 
         with warming("simulate"):
             scene = Scene(run.settings.scene, run.species, run.calibration)

@@ -90,6 +90,9 @@ Seed = Annotated[int | None, Option(help="Each seed is another colony.")]
 @app.command()
 def simulate(
     out: Annotated[Path, Option(help="The folder for the footage and its truth.")],
+    preset: Annotated[
+        str | None, Option(metavar="near|far|woods|rock|faint|shake", help="Start from these field conditions.")
+    ] = None,
     in_view: InView = None,
     scene: Scene = None,
     seed: Seed = None,
@@ -103,12 +106,20 @@ def simulate(
     labels: Annotated[int, Option(min=0, help="Also write this many labelled images, for train.")] = 0,
     assignments: Sets = None,
 ) -> None:
-    """Render an emergence to TIFF stacks, with its truth."""
+    """Render an emergence to TIFF stacks or videos, with its truth."""
     from tools.rig.simulate import simulate, simulated_rig
 
     flags = {"in_view": in_view, "kind": scene, "seed": seed, "seconds": seconds}
     settings = simulated_rig(
-        flags, count, assignments or [], fps=fps, species=species, calibration=calibration, pixels=pixels, lens=lens
+        flags,
+        count,
+        assignments or [],
+        preset,
+        fps=fps,
+        species=species,
+        calibration=calibration,
+        pixels=pixels,
+        lens=lens,
     )
     print(f"Next: wingstream run {simulate(settings, out, labels)}")
 

@@ -1,4 +1,4 @@
-"""Renders a simulated scene to files: a TIFF stack per camera, the calibration, a rig file and the truth."""
+"""Renders a simulated scene to files: a TIFF stack or a video per camera, the calibration, a rig file and the truth."""
 
 import contextlib
 import csv
@@ -8,21 +8,21 @@ from typing import Any
 
 import cv2
 import numpy as np
-import tifffile
 import yaml
 
 from nodes.landmarks.crops import cut, square_around
 from nodes.shared.geometry.calibration import read_calibration
 from nodes.shared.geometry.dlt import write_coefficients
 from nodes.shared.run.description import Run
-from nodes.shared.run.settings import Settings
+from nodes.shared.run.settings import Line, Settings
 from nodes.shared.shipped import CONFIGS
 from nodes.shared.simulate.render import Renderer
 from nodes.shared.simulate.scene import Scene
 from nodes.shared.simulate.truth import COLUMNS_2D, COLUMNS_3D, landmark_columns, landmark_names, posed, truth_rows
 from stream.config.rig import MAX_CAMERAS, CalibrationSpec, Rig
-from stream.errors import InputError
+from stream.errors import InputError, suggestion
 from stream.messages import Array
+from tools.rig.footage_writers import footage_name, footage_writer
 from tools.run.describe import describe_run
 from tools.run.request import Request, resolve_settings
 from tools.shared.sheets import write_whole
@@ -34,10 +34,13 @@ LABELS_A_FRAME = 4  # at most, so that the labels come from many moments and cam
 TRIES_A_LABEL = 20  # frames, after which a scene that seldom shows a whole animal is given up
 LABEL_DELAY_S = (1, 60)  # after the footage's end, so that no labelled image is part of it
 WRITTEN = ("truth2d.csv", "truth3d.csv", "dltCoefs.csv", "rig.yaml")
+PRESETS = CONFIGS / "scenes"
 
 
-def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[str], **flags: Any) -> Settings:
-    """The simulated field rig, with what the command line changes in it."""
+def simulated_rig(
+    scene: dict[str, Any], cameras: int | None, assignments: list[str], preset: str | None = None, **flags: Any
+) -> Settings:
+    """The simulated field rig or a preset, with what the command line changes in it."""
     changes = [f"scene.{key}={value}" for key, value in scene.items() if value is not None]
     if cameras is None and flags.get("calibration"):
         cameras = min(len(read_calibration(CalibrationSpec(file=str(flags["calibration"])))), MAX_CAMERAS)
@@ -45,13 +48,27 @@ def simulated_rig(scene: dict[str, Any], cameras: int | None, assignments: list[
         specs = [{"name": f"cam{index + 1}", "simulated": True} for index in range(cameras)]
         changes.append(f"cameras={json.dumps(specs)}")
     rig = CONFIGS / "rigs" / ("lab.yaml" if scene.get("kind") == "hovering" else "simulated.yaml")
-    return resolve_settings(Request([rig], assignments=changes + assignments, **flags))
+    if preset is not None:
+        rig = _preset_file(preset)
+    settings = resolve_settings(Request([rig], assignments=changes + assignments, **flags))
+    if preset and not settings.count.lines:
+        x = settings.scene.width / 2
+        line = Line(name="middle", camera=settings.cameras[0].name, start=(x, 0), end=(x, settings.scene.height))
+        settings.count.lines = [line]
+    return settings
+
+
+def _preset_file(name: str) -> Path:
+    files = {path.stem: path for path in sorted(PRESETS.glob("*.yaml"))}
+    if name not in files:
+        raise InputError(f"--preset {name}: no such preset; {suggestion(name, list(files))}")
+    return files[name]
 
 
 def simulate(settings: Settings, out: Path, labels: int = 0) -> Path:
     """Returns the rig file that runs the scene."""
     run = describe_run(settings, live=False)
-    names = [*(f"{name}.tif" for name in run.names), *WRITTEN]
+    names = [*(footage_name(name, settings.scene) for name in run.names), *WRITTEN]
     if labels:
         names += ["labels.csv", "labeled-data"]
     for name in names:
@@ -73,19 +90,15 @@ def _render(run: Run, out: Path) -> None:
     seconds = run.settings.scene.seconds or 0
     frames = range(max(round(seconds * run.fps), 1))
     with contextlib.ExitStack() as files:
-        stacks = [files.enter_context(tifffile.TiffWriter(out / f"{name}.tif", bigtiff=True)) for name in run.names]
+        writers = [files.enter_context(footage_writer(out, name, run.settings.scene, run.fps)) for name in run.names]
         truth_2d = csv.writer(files.enter_context((out / "truth2d.csv").open("w", newline="", encoding="utf-8")))
         truth_3d = csv.writer(files.enter_context((out / "truth3d.csv").open("w", newline="", encoding="utf-8")))
         truth_2d.writerow(COLUMNS_2D)
         truth_3d.writerow(COLUMNS_3D + landmark_columns(scene))
         for frame in progress(frames, "Rendering"):
-            state = scene.state(frame / run.fps)
-            for stack, renderer, spec in zip(stacks, renderers, run.settings.cameras, strict=True):
-                seen = state
-                if spec.offset_frames:
-                    seen = scene.state((frame + spec.offset_frames) / run.fps)
-                stack.write(renderer.draw(frame, seen), metadata=None)
-            rows_2d, rows_3d = truth_rows(scene, run.names, frame, state)
+            for write, renderer, spec in zip(writers, renderers, run.settings.cameras, strict=True):
+                write(renderer.film(frame, (frame + (spec.offset_frames or 0)) / run.fps))
+            rows_2d, rows_3d = truth_rows(scene, run.names, frame, frame / run.fps)
             truth_2d.writerows(rows_2d)
             truth_3d.writerows(rows_3d)
 
@@ -102,11 +115,12 @@ def _write_labels(run: Run, out: Path, count: int) -> None:
     for frame in range(TRIES_A_LABEL * count):
         view = frame % len(renderers)
         camera = run.calibration[view]
-        state = scene.state(end_s + random.uniform(*LABEL_DELAY_S))
-        picture = renderers[view].draw(frame, state)
+        time_s = end_s + random.uniform(*LABEL_DELAY_S)
+        state = scene.state(time_s)
+        picture = renderers[view].film(frame, time_s)
         _, points = posed(scene, state)
-        landmarks = camera.project(points[:, : len(names)])
-        centres = camera.project(state.xyz)
+        landmarks = camera.project(points[:, : len(names)]) + scene.shift_px(view, time_s)
+        centres = camera.project(state.xyz) + scene.shift_px(view, time_s)
         inside = (landmarks > 0) & (landmarks < (camera.width, camera.height))
         whole = np.flatnonzero(inside.all(axis=(1, 2)))
         for animal in whole[: min(LABELS_A_FRAME, count - len(rows))]:
@@ -142,11 +156,12 @@ def _write_rig(run: Run, out: Path) -> Path:
         "species": run.settings.species,
         "calibration": _calibration_entry(run),
         "cameras": [
-            spec.model_dump(exclude_defaults=True, exclude={"simulated"}) | {"file": f"{spec.name}.tif"}
+            spec.model_dump(exclude_defaults=True, exclude={"simulated"})
+            | {"file": footage_name(spec.name, run.settings.scene)}
             for spec in run.settings.cameras
         ],
         **run.settings.model_dump(exclude=set(Rig.model_fields), exclude_defaults=True),
-        "scene": run.settings.scene.model_dump(),
+        "scene": run.settings.scene.model_dump(exclude=run.settings.scene.unused_conditions),
     }
     (out / "rig.yaml").write_text(yaml.safe_dump(rig, sort_keys=False, allow_unicode=True), encoding="utf-8")
     return out / "rig.yaml"

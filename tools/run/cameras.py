@@ -51,8 +51,7 @@ def _describe_simulated(spec: CameraSpec, settings: Settings) -> CameraDescripti
     frames = None
     if scene.seconds and settings.fps:
         frames = round(scene.seconds * settings.fps)
-    bits = 8 if scene.kind == "hovering" else 16
-    return CameraDescription(name=spec.name, width=scene.width, height=scene.height, bits=bits, frames=frames)
+    return CameraDescription(name=spec.name, width=scene.width, height=scene.height, bits=scene.bits, frames=frames)
 
 
 def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
@@ -82,8 +81,7 @@ def calibrate(settings: Settings, species: Species, cameras: list[CameraDescript
         shapes = {camera.name: (camera.height, camera.width) for camera in cameras}
         return read_calibration(settings.calibration, shapes)
     if any(spec.simulated for spec in settings.cameras):
-        from nodes.shared.simulate.scene import field_cameras, lab_cameras
+        from nodes.shared.simulate.scene import place_cameras
 
-        place = lab_cameras if settings.scene.kind == "hovering" else field_cameras
-        return place(len(cameras), settings.scene.width, settings.scene.height, species)
+        return place_cameras(len(cameras), settings.scene, species)
     return []

@@ -121,7 +121,34 @@ class RecordSettings(Section):
     reserve_mb: float = Field(default=1000.0, ge=0)
 
 
-class SceneSettings(Section):
+class FieldConditions(Section):
+    """What makes a simulated emergence hard. A warmth is 0 for the sky and 1 for a body."""
+
+    span_px: float = Field(default=30.0, ge=1, le=300)
+    focal_px: float = Field(default=1390.0, ge=100, le=100_000)  # a 25 mm lens on 18 micrometre pixels
+    speed: float = Field(default=1.0, ge=0.1, le=5)
+    spread: float | None = Field(default=None, ge=0, le=0.5)
+    swirling: float = Field(default=0.0, ge=0, le=1)
+    returns: float = Field(default=0.0, ge=0, le=1)
+    contrast_sigma: float = Field(default=312.0, ge=0, le=1000)
+    ground_sigma: float = Field(default=320.0, ge=0, le=2000)
+    wall_warmth: float | None = Field(default=None, ge=0, le=3)
+    wall_texture: float = Field(default=0.1, ge=0, le=0.3)
+    foliage: int = Field(default=0, ge=0, le=500)
+    foliage_warmth: float = Field(default=0.4, ge=0, le=3)
+    sway_px: float = Field(default=3.0, ge=0, le=50)
+    insects: float = Field(default=0.0, ge=0, le=100)
+    rotor_rpm: float = Field(default=0.0, ge=0, le=600)
+    people: int = Field(default=0, ge=0, le=20)
+    shake_px: float = Field(default=0.0, ge=0, le=50)
+    tail_ms: float = Field(default=0.0, ge=0, le=100)
+    auto_gain: bool = False
+    breathing: float = Field(default=0.01, ge=0, le=0.2)
+    crf: int | None = Field(default=None, ge=1, le=51)
+    key_frame_s: float = Field(default=1.0, gt=0, le=60)
+
+
+class SceneSettings(FieldConditions):
     """What simulated cameras see."""
 
     kind: Literal["column", "chaotic", "circling", "hovering"] = "column"
@@ -130,6 +157,25 @@ class SceneSettings(Section):
     width: int = Field(default=1024, ge=32, le=8192)
     height: int = Field(default=1024, ge=32, le=8192)
     seconds: float | None = Field(default=None, gt=0)
+
+    @property
+    def bits(self) -> int:
+        return 8 if self.kind == "hovering" or self.auto_gain else 16
+
+    @property
+    def unused_conditions(self) -> set[str]:
+        return {name for name, default in FieldConditions() if getattr(self, name) == default}
+
+    @model_validator(mode="after")
+    def _can_be_filmed(self) -> Self:
+        used = sorted(FieldConditions.model_fields.keys() - self.unused_conditions)
+        if self.kind == "hovering" and used:
+            raise ValueError(f"'{used[0]}' is for an emergence, not for a hovering animal; leave it out")
+        if self.crf and not self.auto_gain:
+            raise ValueError("'crf' compresses pictures of 8 bits; set auto_gain to true, or crf to null")
+        if self.crf and (self.width % 2 or self.height % 2):
+            raise ValueError("H.264 needs an even width and height; change them, or set crf to null")
+        return self
 
 
 class Settings(Rig):

@@ -24,7 +24,8 @@ ANIMAL = np.dtype(
         ("wave_m", "f8", (WAVES, 3)),  # the amplitudes of the waves on that line
         ("wave_rate", "f8", WAVES),  # rad/s
         ("wave_phase", "f8", WAVES),  # radians
-        ("loop_s", "f8"),  # that its loop takes, or 0
+        ("loop_s", "f8"),  # that its loops take together, or 0
+        ("loops", "f8"),  # a whole number, from 1
         # The stroke, with four values for the wing's shape: elbow, wrist, sweep and fold
         ("wingbeat_hz", "f8"),
         ("phase", "f8"),  # turns, at time 0
@@ -103,13 +104,13 @@ def _fill_state(state: SceneState, time_s: float, cycle: Array, span_m: float) -
 
 @leaf
 def _place(animal: Record, time_s: float, xyz: Array) -> None:
-    """A straight line with waves on it. A loop is one full turn, during which the way forward is paused.
+    """A straight line with waves on it. Loops are full turns, during which the way forward is paused.
 
     The way ahead and to the left is measured in seconds of level flight.
     """
     age_s = time_s - animal.middle_s
     looped_s = min(max(age_s + animal.loop_s / 2, 0.0), animal.loop_s)
-    turn_rate = 2 * np.pi / max(animal.loop_s, MIN_LOOP_S)
+    turn_rate = 2 * np.pi * animal.loops / max(animal.loop_s, MIN_LOOP_S)
     ahead_s = age_s - looped_s + animal.loop_s / 2 + np.sin(turn_rate * looped_s) / turn_rate
     left_s = (1 - np.cos(turn_rate * looped_s)) / turn_rate
     velocity = animal.velocity

@@ -6,6 +6,7 @@ import numpy as np
 
 from nodes.shared.body.model import articulate, attitude, quaternion
 from nodes.shared.body.species import Species
+from nodes.shared.numerics.kernel import kernel
 from nodes.shared.simulate.flight import SceneState
 from nodes.shared.simulate.render import flat_wings
 from nodes.shared.simulate.scene import Scene
@@ -31,49 +32,65 @@ def posed(scene: Scene, state: SceneState) -> tuple[Array, Array]:
     species = scene.species
     landmarks = [species.landmark_points[name] for name in landmark_names(species)]
     flat = np.array([*landmarks, *flat_wings(scene)])
-    on_body = flat[:, 1] == 0
-    axes = np.empty((3, 3))
     points = np.empty((len(state.animals), len(flat), 3))
     quaternions = np.empty((len(state.animals), 4))
+    _fill_poses(state, flat, species.wing.root_m, species.wing.wrist_m, quaternions, points)
+    return quaternions, points
+
+
+@kernel
+def _fill_poses(
+    state: SceneState, flat: Array, root_m: float, wrist_m: float, quaternions: Array, points: Array
+) -> None:
+    axes = np.empty((3, 3))
+    stretched = flat.copy()
+    on_body = np.empty((len(flat), 3))
     for index, animal in enumerate(state.animals):
-        stretched = flat.copy()
-        stretched[:, 0] *= np.where(on_body, animal["length"], animal["chord"])
-        articulate(stretched, species.wing.root_m, species.wing.wrist_m, state.shape[index], points[index])
+        for point in range(len(flat)):
+            stretched[point, 0] = flat[point, 0] * (animal.length if flat[point, 1] == 0 else animal.chord)
+        articulate(stretched, root_m, wrist_m, state.shape[index], on_body)
         attitude(state.velocity[index], state.roll[index], axes)
         quaternion(state.velocity[index], state.roll[index], quaternions[index])
-        points[index] = state.xyz[index] + animal["scale"] * points[index] @ axes.T
-    return quaternions, points
+        for point in range(len(flat)):
+            for axis in range(3):
+                offset = 0.0
+                for along in range(3):
+                    offset += animal.scale * on_body[point, along] * axes[axis, along]
+                points[index, point, axis] = state.xyz[index, axis] + offset
 
 
 def _visibility(pixels: Array, width: int, height: int) -> tuple[Array, Array, Array]:
     """For each animal's points (n, points, 2): is their box whole in the picture, partly in it, and on another's?"""
-    low = pixels.min(axis=1) - BOX_MARGIN_PX
-    high = pixels.max(axis=1) + BOX_MARGIN_PX
+    by_point = np.ascontiguousarray(pixels.swapaxes(0, 1))  # numpy reduces over a first axis many times faster
+    low = by_point.min(axis=0) - BOX_MARGIN_PX
+    high = by_point.max(axis=0) + BOX_MARGIN_PX
     last_pixel = (width - 1, height - 1)
     whole = ((low >= 0) & (high <= last_pixel)).all(axis=1)
     partly = ((high >= -1) & (low <= last_pixel)).all(axis=1)
-    overlaps = ((low[:, None] < high) & (high[:, None] > low)).all(axis=2)
+    starts_before_end = (low[:, None, 0] < high[:, 0]) & (low[:, None, 1] < high[:, 1])
+    overlaps = starts_before_end & starts_before_end.T
     return whole, partly, overlaps.sum(axis=1) > 1  # Each box overlaps itself.
 
 
-def truth_rows(scene: Scene, names: list[str], frame: int, state: SceneState) -> tuple[Rows, Rows]:
+def truth_rows(scene: Scene, names: list[str], frame: int, time_s: float) -> tuple[Rows, Rows]:
     """The rows of COLUMNS_2D and of COLUMNS_3D, for the animals that a camera shows at least partly."""
+    state = scene.state(time_s)
     quaternions, points = posed(scene, state)
     numbers = state.animals["number"] + FIRST_NUMBER
     rates_hz = state.animals["wingbeat_hz"].round(3)
     whole_views = np.zeros(len(numbers), int)
     shown = np.zeros(len(numbers), bool)
     rows_2d = []
-    for name, camera in zip(names, scene.cameras, strict=True):
-        whole, partly, overlapped = _visibility(camera.project(points), camera.width, camera.height)
-        centres = camera.project(state.xyz).round(2)
-        for index in np.flatnonzero(partly):
-            flags = int(whole[index]), int(overlapped[index])
-            rows_2d.append([frame, name, numbers[index], *centres[index], *flags, rates_hz[index]])
+    for view, (name, camera) in enumerate(zip(names, scene.cameras, strict=True)):
+        shift_px = scene.shift_px(view, time_s)
+        whole, partly, overlapped = _visibility(camera.project(points) + shift_px, camera.width, camera.height)
+        centres = (camera.project(state.xyz) + shift_px).round(2)
+        columns = numbers, *centres.T, whole.astype(int), overlapped.astype(int), rates_hz
+        rows_2d += [[frame, name, *row] for row in zip(*(column[partly].tolist() for column in columns), strict=True)]
         whole_views[whole] += 1
         shown |= partly
     landmark_count = len(landmark_names(scene.species))
     landmarks = points[:, :landmark_count].reshape(len(numbers), 3 * landmark_count)
     values = np.column_stack([state.xyz, quaternions, rates_hz, landmarks]).round(5)
-    rows_3d = [[frame, numbers[index], whole_views[index], *values[index]] for index in np.flatnonzero(shown)]
+    rows_3d = [[frame, numbers[index], whole_views[index], *values[index].tolist()] for index in np.flatnonzero(shown)]
     return rows_2d, rows_3d

@@ -26,6 +26,8 @@ WAVE_SPREAD = (0.2, 0.2, 0.5)  # along x, y and z, beside a sideways swerve of 1
 LOOP = (0.8, 1.2)  # of the stream's usual loop
 BANK = (0.6, 1.0)  # of a coordinated turn's
 WOBBLE_DEG = (3, 18)
+MAX_SWIRLS = 3  # loops of an animal that swirls
+SWIRL_BEFORE_WIDTHS = (0.1, 0.35)  # of the view: how far before the middle it does so
 
 # Hovering
 DRIFT_HZ = (0.3, 1.1)
@@ -71,6 +73,7 @@ class Colony:
     middle: Array  # of the view, in metres
     view_width_m: float  # at that place
     heading: float  # of the stream, in radians
+    speed_m_s: float  # typical
     loop_s: float  # that a loop usually takes
 
 
@@ -87,7 +90,7 @@ def draw_flight(animal: np.void, colony: Colony, random: np.random.Generator) ->
     offset_sigmas = np.clip(random.normal(size=2), -MAX_OFFSET_SIGMAS, MAX_OFFSET_SIGMAS)
     aside_m, above_m = kind.spread * colony.view_width_m * offset_sigmas
     animal["middle"] = colony.middle + STREAM_ASPECT * aside_m * left + [0, 0, above_m]
-    speed = colony.species.speed_m_s.typical * random.uniform(*SPEED)
+    speed = colony.speed_m_s * random.uniform(*SPEED)
     animal["velocity"] = speed * np.array([np.cos(heading), np.sin(heading), np.tan(climb)]) * np.cos(climb)
 
     # A wave's acceleration is its amplitude times its rate squared. The waves share the kind's mean square.
@@ -103,6 +106,17 @@ def draw_flight(animal: np.void, colony: Colony, random: np.random.Generator) ->
         animal["loop_s"] = loop_s
     animal["bank"] = random.uniform(*BANK)
     _draw_wobble(animal, WOBBLE_DEG, random)
+
+
+def draw_detours(animal: np.void, colony: Colony, swirling: float, returns: float, random: np.random.Generator) -> None:
+    """Makes a share of the animals fly the other way, and a share of the rest swirl before they leave."""
+    if random.random() < returns:
+        animal["velocity"] *= -1
+    elif random.random() < swirling:
+        animal["loops"] = random.integers(MAX_SWIRLS) + 1
+        animal["loop_s"] = animal["loops"] * colony.loop_s * random.uniform(*LOOP)
+        forward = animal["velocity"] / np.linalg.norm(animal["velocity"])
+        animal["middle"] -= forward * colony.view_width_m * random.uniform(*SWIRL_BEFORE_WIDTHS)
 
 
 def draw_hovering(animal: np.void, colony: Colony, random: np.random.Generator) -> None:

@@ -1,0 +1,186 @@
+"""Each field condition does to the picture what its setting says, and the truth stays on the animal."""
+
+import av
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from nodes.acquire.footage import open_footage
+from nodes.shared.body.species import load_species
+from nodes.shared.run.settings import Line, SceneSettings
+from nodes.shared.simulate.raster import SKY
+from nodes.shared.simulate.render import Renderer
+from nodes.shared.simulate.scene import Scene, place_cameras
+from nodes.shared.simulate.sensor import NOISE, tail
+from nodes.shared.simulate.truth import truth_rows
+from stream.errors import InputError
+from tools.bench.counts import true_net_count
+from tools.rig.simulate import PRESETS, simulate, simulated_rig
+from tools.run.request import Request, resolve_settings
+
+BAT = load_species("tadarida")
+SMALL = ["scene.width=160", "scene.height=128"]
+TIMES_S = np.arange(60) / 30
+
+
+def scene_of(**changes):
+    settings = SceneSettings(**{"width": 384, "height": 256, "in_view": 4, "seed": 3} | changes)
+    return Scene(settings, BAT, place_cameras(1, settings, BAT))
+
+
+def footage(**changes):
+    renderer = Renderer(scene_of(**changes), 0)
+    return np.array([renderer.film(frame, time_s) for frame, time_s in enumerate(TIMES_S)], float)
+
+
+def lone_animals(margin_px=25, **changes):
+    """What each adds to the picture, in a square around its true place; and that place in the square."""
+    scene = scene_of(**changes)
+    for frame, added in enumerate(footage(**changes) - footage(**changes | {"in_view": 0})):
+        places = np.array([row[3:5] for row in truth_rows(scene, ["cam"], frame, TIMES_S[frame])[0]])
+        for place in places:
+            left, top = place.astype(int) - margin_px
+            alone = (abs(places - place).max(axis=1) < 2 * margin_px).sum() == 1
+            if alone and 0 <= left < 384 - 2 * margin_px and 0 <= top < 220 - 2 * margin_px:
+                yield added[top : top + 2 * margin_px, left : left + 2 * margin_px], place - (left, top)
+
+
+def centroid(patch):
+    return (np.indices(patch.shape)[::-1] * patch).sum(axis=(1, 2)) / patch.sum()
+
+
+@pytest.mark.parametrize("changes", [{}, {"shake_px": 6}, {"tail_ms": 20}])
+def test_the_truth_is_on_the_animal(changes):
+    errors = [
+        centroid(patch) - place for patch, place in lone_animals(span_px=10, wall_warmth=0, wall_texture=0, **changes)
+    ]
+    assert len(errors) > 30
+    assert np.median(np.abs(errors), axis=0).max() < 0.6
+
+
+def test_a_tail_spreads_an_animal_and_keeps_its_heat():
+    sharp, smeared = (np.array([patch for patch, _ in lone_animals(span_px=20, tail_ms=ms)]) for ms in (0, 10))
+    assert smeared.sum() == pytest.approx(sharp.sum(), rel=0.05)
+    assert smeared.max(axis=(1, 2)).mean() < 0.75 * sharp.max(axis=(1, 2)).mean()
+
+
+def test_a_tail_has_its_time_constant():
+    offsets_s, weights = tail(0.01, 10)
+    assert weights @ offsets_s == pytest.approx(0, abs=1e-12)
+    assert weights[offsets_s > 0].sum() == pytest.approx(1 - 1 / np.e, abs=0.05)
+    assert np.sqrt(weights @ offsets_s**2) == pytest.approx(0.01, rel=0.12)
+
+
+def test_a_faint_body_has_the_contrast_asked_for():
+    bodies = [patch.max() / NOISE for patch, _ in lone_animals(contrast_sigma=9)]
+    assert min(bodies) > 4 and 7 < np.median(bodies) < 10
+
+
+def test_a_wall_lies_between_the_wings_and_the_body():
+    wall = (footage(in_view=0, wall_warmth=0.55, wall_texture=0.03)[0, :220] - SKY) / (312 * NOISE)
+    assert (wall.mean(), wall.std()) == pytest.approx((0.55, 0.03), abs=0.01)
+    patches = [patch for patch, _ in lone_animals(wall_warmth=0.55, wall_texture=0.03)]
+    assert np.median([patch.max() for patch in patches]) > 100 > -50 > np.median([patch.min() for patch in patches])
+
+
+def test_shaking_moves_the_wall_as_the_truth_says_and_leaves_the_sensor():
+    shaken = {"in_view": 0, "shake_px": 1.5}
+    scene = scene_of(**shaken)
+    shifts = np.array([scene.shift_px(0, time_s) for time_s in np.arange(600) / 30])
+    assert np.sqrt((shifts**2).sum(axis=1).mean()) == pytest.approx(1.5, rel=0.1)
+    still = footage(in_view=0, wall_warmth=0.5)[0]
+    inner = np.s_[10:200, 10:-10]
+    slopes = np.column_stack([slope[inner].ravel() for slope in np.gradient(still)[::-1]])
+    for picture, shift in zip(footage(wall_warmth=0.5, **shaken)[:5], shifts, strict=False):
+        left_over = ndimage.shift(picture, -shift[::-1]) - still
+        assert np.abs(np.linalg.lstsq(slopes, left_over[inner].ravel())[0]).max() < 0.1  # pixels
+    columns = [np.diff(np.median(footage(in_view=0, shake_px=px)[:, :200], axis=(0, 1))) for px in (0, 5)]
+    assert np.corrcoef(columns)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("clutter", [{"foliage": 4}, {"insects": 3}, {"rotor_rpm": 20}, {"people": 2}])
+def test_clutter_moves_and_is_not_in_the_truth(clutter):
+    added = footage(in_view=0, **clutter) - footage(in_view=0)
+    assert (np.ptp(added, axis=0) > 100).sum() > 1000
+    assert truth_rows(scene_of(in_view=0, **clutter), ["cam"], 0, 1.0) == ([], [])
+
+
+def test_leaves_hide_animals():
+    open_air, woods = (sum(patch.sum() for patch, _ in lone_animals(foliage=n, foliage_warmth=0)) for n in (0, 40))
+    assert 0 < woods < 0.8 * open_air
+
+
+def test_the_gain_follows_what_is_in_view():
+    def sky_greys(**changes):
+        return np.ptp(footage(in_view=0, auto_gain=True, ground_sigma=50, **changes)[:, 60:80].mean(axis=(1, 2)))
+
+    assert sky_greys(breathing=0) < 1
+    assert sky_greys(breathing=0.05) > 5
+    plain, visited = (footage(in_view=0, auto_gain=True, ground_sigma=50, people=n)[:, -1] for n in (0, 5))
+    assert np.median(visited) < np.median(plain) / 2
+
+
+def crossings(**changes):
+    """For each animal, the ways in which it crosses the middle."""
+    scene, sides = scene_of(in_view=20, **changes), {}
+    for frame in range(300):
+        for _, _, animal, x, *_ in truth_rows(scene, ["cam"], frame, frame / 30)[0]:
+            sides.setdefault(animal, []).append(int(x > 192))
+    return [[step for step in np.diff(own) if step] for own in sides.values()]
+
+
+def test_returns_fly_the_other_way_and_swirlers_leave_in_the_end():
+    assert np.mean([own == [-1] for own in crossings(returns=0.3) if own]) == pytest.approx(0.3, abs=0.06)
+    swirled = crossings(swirling=1)
+    assert sum(len(own) >= 3 for own in swirled) > 10
+    assert np.mean([sum(own) == 1 for own in swirled if own]) > 0.85
+
+
+@pytest.mark.parametrize("span_px", [2, 150])
+def test_the_step_follows_from_the_span_and_speed(span_px):
+    scene = scene_of(span_px=span_px, speed=2, in_view=30, width=1024, height=1024)
+    before, after = ({row[2]: row[3] for row in truth_rows(scene, ["cam"], 0, time_s)[0]} for time_s in (0, 1 / 28))
+    assert np.median([after[n] - before[n] for n in before.keys() & after]) == pytest.approx(2 * span_px, rel=0.15)
+
+
+@pytest.mark.parametrize("preset", sorted(path.stem for path in PRESETS.glob("*.yaml")))
+def test_a_preset_writes_a_rig_with_a_line_through_the_middle(preset, tmp_path):
+    settings = simulated_rig({"seconds": 0.1, "in_view": 2}, None, SMALL, preset)
+    written = resolve_settings(Request([simulate(settings, tmp_path)]))
+    assert written.scene == settings.scene
+    assert [(line.start, line.end) for line in written.count.lines] == [((80, 0), (80, 128))]
+    assert all((tmp_path / camera.file).exists() for camera in written.cameras)
+
+
+def test_the_video_repeats_and_holds_the_pictures(tmp_path):
+    settings = simulated_rig({"seconds": 2.5}, None, SMALL, "woods", fps=9)
+    first, second = (simulate(settings, tmp_path / name).with_name("cam1.mp4") for name in "ab")
+    assert first.read_bytes() == second.read_bytes()
+    with av.open(first) as video:
+        kinds = "".join(av.video.frame.PictureType(frame.pict_type).name for frame in video.decode(video=0))
+    assert [index for index, kind in enumerate(kinds) if kind == "I"] == [0, 9, 18] and "B" in kinds
+    drawn = Renderer(Scene(settings.scene, BAT, place_cameras(1, settings.scene, BAT)), 0).film(0, 0)
+    assert np.abs(open_footage(first).first().astype(int) - drawn).mean() < 3
+
+
+@pytest.mark.parametrize(
+    ("preset", "change", "remedy"),
+    [
+        ("neer", "scene.seed=1", "near"),
+        ("rock", "scene.crf=20", "auto_gain"),
+        ("near", "scene.width=161", "even"),
+        ("rock", "scene.kind=hovering", "leave it out"),
+    ],
+)
+def test_what_cannot_be_filmed_is_refused(preset, change, remedy):
+    with pytest.raises(InputError, match=remedy):
+        simulated_rig({}, None, [change], preset)
+
+
+def test_the_true_count_is_by_first_and_last_side(tmp_path):
+    paths = {"out": [1, 9, 1, 9], "too": [1, 1, 1, 9], "also": [1, 1, 9, 9], "in": [9, 9, 1, 1], "back": [1, 9, 9, 1]}
+    rows = [f"{29 + n},cam,{animal},{x},3" for animal, path in paths.items() for n, x in enumerate(path)]
+    others = ["28,cam,early,1,3", "29,cam,early,9,3", "29,side,out,1,3", "40,side,out,1,3"]
+    (tmp_path / "truth.csv").write_text("\n".join(["frame,camera,animal,x,y", *rows, *others]))
+    assert true_net_count(tmp_path / "truth.csv", Line(name="a", camera="cam", start=(5, 0), end=(5, 9))) == 2
+    assert true_net_count(tmp_path / "truth.csv", Line(name="a", camera="cam", start=(5, 9), end=(5, 0))) == -2
