@@ -66,6 +66,9 @@ class Detections(Message):
     pixels: Array  # the camera's values in each box, row by row, box after box
     contrast: Array  # likewise: 0 outside the blob, up to 255 at its peak
     offset_s: float = 0.0
+    strength: Array | None = None  # (n,) evidence, as a multiple of what starts a track; less may only continue one
+    noise: float | None = None  # a pixel's usual deviation, in counts
+    shift_px: list[float] | None = None  # by which the camera had shaken, in x and y; it is taken out of the above
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-# One uncooled camera 12 m from bats that fly among swaying leaves, with insects near the lens.
+# One uncooled camera 12 m from bats that fly among swaying leaves.
 format: 1
 fps: 30
 species: tadarida
@@ -22,4 +22,3 @@ scene:
   wall_texture: 0.05
   foliage: 9
   foliage_warmth: 0.27
-  insects: 0.3

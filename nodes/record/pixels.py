@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from nodes.record.results import free_bytes
 from nodes.record.spool import Spool
 from nodes.shared.run.description import Run
+from nodes.shared.tracking.rows import count_strong
 from stream.messages import Capture, Detections, Event, Frame, Message
 from stream.node import Context, Device, Services
 from stream.transport.codec import Packet
@@ -68,7 +69,7 @@ class PixelRecorder(Device):
             if self._keeps_patches:
                 yield from self._put("patches", message)
             threshold = self._settings.trigger_in_view
-            if threshold and isinstance(message, Detections) and len(message.xy) >= threshold:
+            if threshold and isinstance(message, Detections) and count_strong(message) >= threshold:
                 yield from self._trigger(message.frame)
 
     def finish(self) -> Iterator[Message]:

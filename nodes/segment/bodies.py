@@ -1,26 +1,15 @@
-"""Finds the bodies in each blob, and describes the silhouette around each.
+"""Finds the bodies in each patch, and describes the silhouette around each."""
 
-A patch is copied into a flat buffer, with two rows of zeros above and below and a column on each side, and rows
-that are whole vectors wide. Every pass over it is then one branch-free loop.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from nodes.segment.cores import MAX_CORES, blur_patch, count_peaks, flood, highest, smooth_patch
+from nodes.segment import canvas
+from nodes.segment.canvas import LEFT, TOP, Layout, highest
+from nodes.segment.cores import MAX_CORES, count_peaks, label_cores
 from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import Record, kernel, leaf
-from nodes.shared.numerics.lanes import (
-    LANES,
-    STEPS,
-    larger,
-    largest,
-    load,
-    load_counts,
-    splat,
-    store,
-    total,
-    where_above,
-)
+from nodes.shared.numerics.lanes import LANES, STEPS, larger, largest, load, splat, store, total, where_above
 from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array
 
@@ -29,176 +18,211 @@ BODY = np.dtype(
         ("xy", "f8", 2),
         ("flap", "f4", 2),
         ("outline", "f4", DIRECTIONS),
-        ("hidden", "f4", DIRECTIONS),
+        ("hidden", "f4", DIRECTIONS),  # how far the places reach at which it meets another body or the picture's edge
         ("area", "f4"),
-        ("peak", "f4"),
+        ("peak", "f4"),  # as a share of its blob's
         ("blob", "i8"),
     ]
 )
+FULL_CONTRAST = 255
 BODY_LEVEL = 0.6  # of a core's peak: what is warmer is the body
 EDGE_LEVEL = 0.15  # of a core's peak: about half a wing's warmth, where a blurred edge really lies
+MEETING_LEVEL = 0.1  # of the blob's peak: the same for two animals that meet, of which one may be cooler
 OUTLINE_LEVEL = 0.06  # lower, as blur leaves little of a pointed wing's tip
 WING_LEVEL = 0.35  # Warmth is capped here, so that wings weigh as much as the body in the silhouette's centre.
 RIM_LEVEL = 0.03  # of the blob's peak: below this lies only the lens's halo
 THIN_PX = 5.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
+BLUR_A_PX = 1.8  # the blur's radius, for each pixel of thickness beyond that
+HIDDEN_PX = 1.5  # A reach that ends within this of a hidden place may really go further.
 NOWHERE = -1e6
 
 
+class Canvases(NamedTuple):
+    warmth: Array
+    smooth: Array
+    own_warmth: Array  # of one core, in a blob that has several
+    own_smooth: Array
+    labels: Array
+    lanes: Array  # scratch for two vectors
+
+
+@kernel
+def find_bodies(boxes: Array, contrast: Array, dips: Array, shape: tuple[int, int], limit: int) -> Array:
+    """A record for each body. `dips` is how deep a saddle noise could make in each patch, in units of its contrast."""
+    padded = np.zeros(len(contrast) + LANES, np.uint8)
+    put(padded[: len(contrast)], contrast)
+    room = 0
+    for blob in range(len(boxes)):
+        room = max(room, canvas.layout_for(boxes[blob, 2], boxes[blob, 3]).size)
+    memory = np.empty((6, room + 2 * LANES), np.float32)
+    canvases = Canvases(memory[0], memory[1], memory[2], memory[3], memory[4], memory[5])
+    bodies = np.empty(min(limit, MAX_CORES * len(boxes)), BODY)
+    count = 0
+    start = 0
+    for blob in range(len(boxes)):
+        box = boxes[blob]
+        layout = canvas.layout_for(box[2], box[3])
+        canvas.unpack(padded, start, box[2], layout, canvases.warmth)
+        start += box[2] * box[3]
+        canvas.smooth(canvases.warmth, canvases.smooth, layout)
+        field = canvases.smooth
+        radius = int(BLUR_A_PX * (_thickness(canvases.warmth, layout) - THIN_PX))
+        if radius > 0:
+            field = canvases.own_warmth
+            canvas.blur(canvases.smooth, field, canvases.own_smooth, layout, radius)
+        cores = label_cores(field, layout, canvases.labels, dips[blob]) if count_peaks(field, layout) > 1 else 1
+        picture = (LEFT - box[0], TOP - box[1], LEFT - box[0] + shape[1] - 1, TOP - box[1] + shape[0] - 1)
+        for core in range(min(cores, len(bodies) - count)):
+            body = bodies[count]
+            body.blob = blob
+            body.hidden[:] = NOWHERE
+            if cores > 1:
+                _isolate(body.hidden, core, canvases, layout)
+                _describe(body, canvases.own_warmth, canvases.own_smooth, layout, picture, canvases.lanes)
+            else:
+                _describe(body, canvases.warmth, canvases.smooth, layout, picture, canvases.lanes)
+            if body.area > 0:
+                count += 1
+    return bodies[:count]
+
+
 @leaf
-def _unpack(contrast: Array, start: int, width: int, height: int, warmth: Array, stride: int) -> float:
-    """Copies a patch into `warmth`, and returns its thickness."""
-    for i in range(0, stride * (height + 4) + LANES, LANES):
-        store(warmth, i, 0)
-    for y in range(height):
-        for x in range(0, width, LANES):
-            values = where_above(width - x, load(STEPS, 0), load_counts(contrast, start + y * width + x), 0)
-            store(warmth, (y + 2) * stride + 1 + x, values)
-    area, rim, edge = splat(0), splat(0), 255 * RIM_LEVEL
-    for i in range(2 * stride, stride * (height + 2), LANES):
+def _thickness(warmth: Array, layout: Layout) -> float:
+    """The shape's area over the length of its upper and left rim."""
+    edge = FULL_CONTRAST * RIM_LEVEL
+    area = rim = splat(0)
+    for i in range(layout.first, layout.end, LANES):
         inside = where_above(load(warmth, i), edge, 1, 0)
         area = area + inside
-        rim = (
-            rim
-            + where_above(load(warmth, i - 1), edge, 0, inside)
-            + where_above(load(warmth, i - stride), edge, 0, inside)
-        )
+        rim = rim + where_above(load(warmth, i - 1), edge, 0, inside)
+        rim = rim + where_above(load(warmth, i - layout.stride), edge, 0, inside)
     return total(area) / (total(rim) + 1)
 
 
 @leaf
-def _reach(reach: Array, x: float, y: float) -> None:
-    for d in range(0, DIRECTIONS, LANES):
-        store(reach, d, larger(load(COSINES, d) * x + load(SINES, d) * y, load(reach, d)))
+def _extend(reach: Array, x: float, y: float) -> None:
+    """Makes the reach in every direction include a point."""
+    for direction in range(0, DIRECTIONS, LANES):
+        along = load(COSINES, direction) * x + load(SINES, direction) * y
+        store(reach, direction, larger(along, load(reach, direction)))
 
 
 @leaf
-def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, rows: int, stride: int) -> None:
-    """The body's centre, the silhouette's area, and the offset between their centres."""
-    heat = heat_x = heat_y = mass = mass_x = mass_y = area = splat(0)
-    for left in range(0, stride, LANES):
-        x = load(STEPS, 0) + left
-        for y in range(2, rows - 2):
-            value, hot = load(warmth, y * stride + left), larger(load(smooth, y * stride + left) - BODY_LEVEL * peak, 0)
-            inside = where_above(value, EDGE_LEVEL * peak, 1, 0)
-            weight = where_above(value, WING_LEVEL * peak, WING_LEVEL * peak, value) * inside
-            heat, heat_x, heat_y, area = heat + hot, heat_x + hot * x, heat_y + hot * y, area + inside
-            mass, mass_x, mass_y = mass + weight, mass_x + weight * x, mass_y + weight * y
-    body.xy[0], body.xy[1], body.area = total(heat_x) / total(heat), total(heat_y) / total(heat), total(area)
-    body.flap[0], body.flap[1] = total(mass_x) / total(mass) - body.xy[0], total(mass_y) / total(mass) - body.xy[1]
-
-
-@leaf
-def _trace(reach: Array, edge: float, warmth: Array, rows: int, stride: int, scratch: Array) -> None:
-    """How far the contour at `edge` reaches in each direction, between pixels.
-
-    Only the top and bottom crossing of each column can be outermost, and the first and last of each row.
-    """
-    reach[:] = NOWHERE
-    for left in range(0, stride, LANES):
-        top = bottom = splat(NOWHERE)  # The top is kept negated.
-        for y in range(2, rows - 2):
-            i = y * stride + left
-            value, above, below = load(warmth, i), load(warmth, i - stride), load(warmth, i + stride)
-            excess = value - edge
-            top = larger(where_above(excess, 0, excess / larger(value - above, excess) - y, NOWHERE), top)
-            bottom = larger(where_above(excess, 0, excess / larger(value - below, excess) + y, NOWHERE), bottom)
-        store(scratch, 0, top)
-        store(scratch, LANES, bottom)
-        for lane in range(LANES):
-            if scratch[LANES + lane] > NOWHERE:
-                _reach(reach, left + lane, -scratch[lane])
-                _reach(reach, left + lane, scratch[LANES + lane])
-    for y in range(2, rows - 2):
-        first = last = splat(NOWHERE)
-        for left in range(0, stride, LANES):
-            i, x = y * stride + left, load(STEPS, 0) + left
-            value, before, after = load(warmth, i), load(warmth, i - 1), load(warmth, i + 1)
-            excess = value - edge
-            first = larger(where_above(excess, 0, excess / larger(value - before, excess) - x, NOWHERE), first)
-            last = larger(where_above(excess, 0, excess / larger(value - after, excess) + x, NOWHERE), last)
-        if largest(last) > NOWHERE:
-            _reach(reach, -largest(first), y)
-            _reach(reach, largest(last), y)
-
-
-@leaf
-def _isolate(hidden: Array, core: int, edge: float, labels: Array, buffers: Array, size: int, stride: int) -> None:
-    """Copies one core's pixels to buffers 2 and 3, and marks how far the places reach where it meets another."""
-    warmth, smooth = buffers[0], buffers[1]
-    for i in range(0, size, LANES):
-        own = where_above(load(labels, i), core - 0.5, where_above(core + 0.5, load(labels, i), 1, 0), 0)
-        store(buffers[2], i, load(warmth, i) * own)
-        store(buffers[3], i, load(smooth, i) * own)
-    mine = buffers[2]
-    for i in range(2 * stride, size - 2 * stride, LANES):
-        others = larger(load(warmth, i) - load(mine, i) - edge, 0)
-        beside = larger(
-            larger(load(mine, i - 1), load(mine, i + 1)), larger(load(mine, i - stride), load(mine, i + stride))
-        )
-        if largest(where_above(beside, edge, others, 0)) > 0:
-            for j in range(i, i + LANES):
-                if warmth[j] - mine[j] > edge < max(mine[j - 1], mine[j + 1], mine[j - stride], mine[j + stride]):
-                    _reach(hidden, j % stride, j // stride)
-
-
-@leaf
-def _hide_beyond_picture(hidden: Array, warmth: Array, edge: float, rows: int, stride: int, corner: Array) -> None:
-    """`corner` is the first and last column and row of the picture, in the buffer's coordinates."""
-    if corner[0] >= 1 or corner[1] >= 2 or corner[2] < stride or corner[3] < rows:
-        for y in range(rows):
-            for x in range(stride):
-                if warmth[y * stride + x] > edge and (x in (corner[0], corner[2]) or y in (corner[1], corner[3])):
-                    _reach(hidden, x, y)
+def _isolate(hidden: Array, core: int, canvases: Canvases, layout: Layout) -> None:
+    """Copies one core's pixels to the canvases of its own, and marks where it meets another."""
+    warmth = canvases.warmth
+    own = canvases.own_warmth
+    for i in range(0, layout.size, LANES):
+        labels = load(canvases.labels, i)
+        is_own = where_above(labels, core - 0.5, where_above(core + 0.5, labels, 1, 0), 0)
+        store(own, i, load(warmth, i) * is_own)
+        store(canvases.own_smooth, i, load(canvases.smooth, i) * is_own)
+    edge = MEETING_LEVEL * highest(canvases.smooth, layout)
+    stride = layout.stride
+    for i in range(layout.first, layout.end, LANES):
+        beside = larger(load(own, i - 1), load(own, i + 1))
+        beside = larger(beside, larger(load(own, i - stride), load(own, i + stride)))
+        meeting = where_above(beside, edge, load(warmth, i) - load(own, i), 0)
+        if largest(meeting) > edge:
+            store(canvases.lanes, 0, meeting)
+            for lane in range(LANES):
+                if canvases.lanes[lane] > edge:
+                    _extend(hidden, i % stride + lane, i // stride)
 
 
 @leaf
 def _describe(
-    body: Record, core: int, cores: int, labels: Array, buffers: Array, rows: int, stride: int, corner: Array
+    body: Record, warmth: Array, smooth: Array, layout: Layout, picture: tuple[int, int, int, int], lanes: Array
 ) -> None:
-    size, own = rows * stride, 2 * (cores > 1)
-    body.hidden[:] = NOWHERE
-    if cores > 1:
-        _isolate(body.hidden, core, EDGE_LEVEL * 0.7 * highest(buffers[1], size), labels, buffers, size, stride)
-    warmth, smooth = buffers[own], buffers[own + 1]
-    peak = highest(smooth, size)
-    _weigh(body, peak, warmth, smooth, rows, stride)
-    _trace(body.outline, OUTLINE_LEVEL * peak, warmth, rows, stride, buffers[4])
-    _hide_beyond_picture(body.hidden, warmth, EDGE_LEVEL * peak, rows, stride, corner)
-    for d in range(DIRECTIONS):
-        reach = body.outline[d] - COSINES[d] * body.xy[0] - SINES[d] * body.xy[1]
-        body.outline[d] = np.nan if body.hidden[d] > body.outline[d] - 1.5 else reach
-    body.xy[0], body.xy[1], body.peak = body.xy[0] - corner[0], body.xy[1] - corner[1], peak / 255
+    """`picture` is the first column and row, and the last, of the whole picture, in the canvas's coordinates."""
+    peak = highest(smooth, layout)
+    _weigh(body, peak, warmth, smooth, layout)
+    _trace(body.outline, OUTLINE_LEVEL * peak, warmth, layout, lanes)
+    _hide_at_edges(body.hidden, warmth, EDGE_LEVEL * peak, layout, picture)
+    for direction in range(DIRECTIONS):
+        if body.hidden[direction] > body.outline[direction] - HIDDEN_PX:
+            body.outline[direction] = np.nan
+        else:
+            body.outline[direction] -= COSINES[direction] * body.xy[0] + SINES[direction] * body.xy[1]
+    body.xy[0] -= picture[0]
+    body.xy[1] -= picture[1]
+    body.peak = peak / FULL_CONTRAST
 
 
 @leaf
-def _stride(width: int) -> int:
-    return (width + 1 + LANES) // LANES * LANES
+def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layout) -> None:
+    """The body's centre, the silhouette's area, and the offset between their centres."""
+    heat = heat_x = heat_y = mass = mass_x = mass_y = area = splat(0)
+    for left in range(0, layout.stride, LANES):
+        x = load(STEPS, 0) + left
+        for y in range(TOP, layout.rows - TOP):
+            hot = larger(load(smooth, y * layout.stride + left) - BODY_LEVEL * peak, 0)
+            heat = heat + hot
+            heat_x = heat_x + hot * x
+            heat_y = heat_y + hot * y
+            value = load(warmth, y * layout.stride + left)
+            inside = where_above(value, EDGE_LEVEL * peak, 1, 0)
+            weight = where_above(value, WING_LEVEL * peak, WING_LEVEL * peak, value) * inside
+            area = area + inside
+            mass = mass + weight
+            mass_x = mass_x + weight * x
+            mass_y = mass_y + weight * y
+    body.area = total(area)
+    body.xy[0] = total(heat_x) / total(heat)
+    body.xy[1] = total(heat_y) / total(heat)
+    body.flap[0] = total(mass_x) / total(mass) - body.xy[0]
+    body.flap[1] = total(mass_y) / total(mass) - body.xy[1]
 
 
-@kernel
-def find_bodies(boxes: Array, contrast: Array, noise: Array, shape: tuple[int, int], limit: int) -> Array:
-    """A record for each body. `noise`, for each blob, is in units of its contrast; `peak` is a share of its blob's."""
-    padded, room = np.zeros(len(contrast) + LANES, np.uint8), 2 * LANES
-    put(padded[: len(contrast)], contrast)
-    for blob in range(len(boxes)):
-        room = max(room, _stride(boxes[blob, 2]) * (boxes[blob, 3] + 4) + 2 * LANES)
-    buffers, labels, corner = np.empty((5, room), np.float32), np.empty(room, np.float32), np.empty(4, np.int64)
-    bodies, count, start = np.empty(min(limit, MAX_CORES * len(boxes)), BODY), 0, 0
-    warmth, smooth, blurred, spare = buffers[0], buffers[1], buffers[2], buffers[3]
-    for blob in range(len(boxes)):
-        width, height = boxes[blob, 2], boxes[blob, 3]
-        stride, rows = _stride(width), height + 4
-        radius = int(1.8 * (_unpack(padded, start, width, height, warmth, stride) - THIN_PX))
-        start, size, cores = start + width * height, stride * rows, 1
-        smooth_patch(warmth, smooth, size, stride)
-        if radius > 0:
-            blur_patch(smooth, blurred, spare, size, stride, radius)
-        if count_peaks(blurred if radius > 0 else smooth, size, stride) > 1:
-            cores = flood(blurred if radius > 0 else smooth, size, stride, labels, noise[blob])
-        corner[0], corner[1] = 1 - boxes[blob, 0], 2 - boxes[blob, 1]
-        corner[2], corner[3] = corner[0] + shape[1] - 1, corner[1] + shape[0] - 1
-        for core in range(min(cores, len(bodies) - count)):
-            _describe(bodies[count], core, cores, labels, buffers, rows, stride, corner)
-            bodies[count].blob = blob
-            count += bodies[count].area > 0
-    return bodies[:count]
+@leaf
+def _trace(reach: Array, edge: float, warmth: Array, layout: Layout, lanes: Array) -> None:
+    """How far the contour at `edge` reaches in each direction, between pixels.
+
+    Only the top and bottom crossing of each column can be outermost, and the first and last of each row. The top
+    and the first are kept negated, so that each of the four is a running maximum.
+    """
+    reach[:] = NOWHERE
+    stride = layout.stride
+    for left in range(0, stride, LANES):
+        top = bottom = splat(NOWHERE)
+        for y in range(TOP, layout.rows - TOP):
+            i = y * stride + left
+            value = load(warmth, i)
+            excess = value - edge
+            upwards = excess / larger(value - load(warmth, i - stride), excess) - y
+            downwards = excess / larger(value - load(warmth, i + stride), excess) + y
+            top = larger(where_above(excess, 0, upwards, NOWHERE), top)
+            bottom = larger(where_above(excess, 0, downwards, NOWHERE), bottom)
+        store(lanes, 0, top)
+        store(lanes, LANES, bottom)
+        for lane in range(LANES):
+            if lanes[LANES + lane] > NOWHERE:
+                _extend(reach, left + lane, -lanes[lane])
+                _extend(reach, left + lane, lanes[LANES + lane])
+    for y in range(TOP, layout.rows - TOP):
+        first = last = splat(NOWHERE)
+        for left in range(0, stride, LANES):
+            i = y * stride + left
+            x = load(STEPS, 0) + left
+            value = load(warmth, i)
+            excess = value - edge
+            leftwards = excess / larger(value - load(warmth, i - 1), excess) - x
+            rightwards = excess / larger(value - load(warmth, i + 1), excess) + x
+            first = larger(where_above(excess, 0, leftwards, NOWHERE), first)
+            last = larger(where_above(excess, 0, rightwards, NOWHERE), last)
+        if largest(last) > NOWHERE:
+            _extend(reach, -largest(first), y)
+            _extend(reach, largest(last), y)
+
+
+@leaf
+def _hide_at_edges(
+    hidden: Array, warmth: Array, edge: float, layout: Layout, picture: tuple[int, int, int, int]
+) -> None:
+    left, top, right, bottom = picture
+    if left < LEFT and top < TOP and right >= layout.stride and bottom >= layout.rows:
+        return
+    for y in range(layout.rows):
+        for x in range(layout.stride):
+            if warmth[y * layout.stride + x] > edge and (x in (left, right) or y in (top, bottom)):
+                _extend(hidden, x, y)

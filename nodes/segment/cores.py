@@ -1,7 +1,8 @@
-"""Splits a blob among its warm cores. Patches lie flat, `stride` wide, inside a border of zeros."""
+"""Splits a blob among its warm cores, which are the bodies of animals that touch."""
 
 import numpy as np
 
+from nodes.segment.canvas import Layout, highest
 from nodes.shared.numerics.kernel import kernel, leaf
 from nodes.shared.numerics.lanes import LANES, larger, largest, load, splat, store, total, where_above
 from stream.messages import Array
@@ -9,113 +10,147 @@ from stream.messages import Array
 MAX_CORES = 64  # in one blob
 CORE_HEIGHT = 0.5  # of the blob's warmest, below which a bump is a wing
 CORE_SADDLE = 0.85  # Between two bodies the warmth dips below this share of the cooler one.
+LEVELS = 256  # of warmth
+NO_CORE = -1
 
 
 @leaf
-def smooth_patch(source: Array, target: Array, size: int, stride: int) -> None:
-    """A 3x3 binomial filter, kept only where `source` is not 0. Both have spare rows above and below."""
-    for i in range(0, size, LANES):
-        store(target, i, 0)
-    for i in range(2 * stride, size - 2 * stride, LANES):
-        above, middle, below = i - stride, load(source, i), i + stride
-        corners = load(source, above - 1) + load(source, above + 1) + load(source, below - 1) + load(source, below + 1)
-        sides = load(source, above) + load(source, below) + load(source, i - 1) + load(source, i + 1)
-        store(target, i, where_above(middle, 0, (corners + sides * 2 + middle * 4) * (1 / 16), 0))
-
-
-@leaf
-def _box(source: Array, target: Array, lines: int, line_step: int, length: int, step: int, radius: int) -> None:
-    """A running mean along each line, with zeros beyond its ends."""
-    for line in range(lines):
-        base, total = line * line_step, 0.0
-        for k in range(-radius, length):
-            if k + radius < length:
-                total += source[base + (k + radius) * step]
-            if k >= 0:
-                target[base + k * step] = max(total / (2 * radius + 1), 0.0)
-            if k >= radius:
-                total -= source[base + (k - radius) * step]
-
-
-@leaf
-def blur_patch(source: Array, target: Array, spare: Array, size: int, stride: int, radius: int) -> None:
-    """Two box filters each way, which come close to a Gaussian at a cost that does not grow with `radius`."""
-    for again in range(2):
-        _box(target if again else source, spare, size // stride, stride, stride, 1, radius)
-        _box(spare, target, stride, 1, size // stride, stride, radius)
-    for i in range(0, size, LANES):
-        store(target, i, where_above(load(source, i), 0, larger(load(target, i), 1e-3), 0))
-
-
-@leaf
-def highest(field: Array, size: int) -> float:
-    top = splat(0)
-    for i in range(0, size, LANES):
-        top = larger(load(field, i), top)
-    return largest(top)
-
-
-@leaf
-def count_peaks(field: Array, size: int, stride: int) -> int:
+def count_peaks(warmth: Array, layout: Layout) -> int:
     """The local maxima that are high enough to be cores. Of two equal neighbours, the first counts."""
-    least, count = CORE_HEIGHT * highest(field, size), splat(0)
-    for i in range(2 * stride, size - 2 * stride, LANES):
-        above, value, below = i - stride, load(field, i), i + stride
-        earlier = larger(
-            larger(load(field, above - 1), load(field, above)), larger(load(field, above + 1), load(field, i - 1))
-        )
-        later = larger(
-            larger(load(field, below - 1), load(field, below)), larger(load(field, below + 1), load(field, i + 1))
-        )
+    least = CORE_HEIGHT * highest(warmth, layout)
+    count = splat(0)
+    for i in range(layout.first, layout.end, LANES):
+        above = i - layout.stride
+        below = i + layout.stride
+        value = load(warmth, i)
+        earlier = larger(load(warmth, above - 1), load(warmth, above))
+        earlier = larger(earlier, larger(load(warmth, above + 1), load(warmth, i - 1)))
+        later = larger(load(warmth, below - 1), load(warmth, below))
+        later = larger(later, larger(load(warmth, below + 1), load(warmth, i + 1)))
         count = count + where_above(later, value, 0, where_above(value, larger(earlier, least), 1, 0))
     return int(total(count))
 
 
 @kernel
-def flood(smooth: Array, size: int, stride: int, labels: Array, noise: float) -> int:
+def label_cores(warmth: Array, layout: Layout, labels: Array, dip: float) -> int:
+    """Returns the number of cores. If there are several, `labels` gets each pixel's, with the warmest core as 0.
+
+    A saddle must be `dip` deeper than CORE_SADDLE, as noise makes saddles too. Only the few warm pixels can decide
+    that, so only they are flooded in order.
+    """
+    warmest = highest(warmth, layout)
+    order = np.empty(layout.size, np.int64)
+    count = _sort_warm_pixels(warmth, layout, max(CORE_SADDLE * CORE_HEIGHT * warmest - dip, 0.0), order)
+    for i in range(0, layout.size, LANES):
+        store(labels, i, NO_CORE)
+    summits = _flood(warmth, layout, order[:count], labels, dip)
+    if len(summits) > 1:
+        _spread(warmth, layout, order, count, labels, summits)
+    return len(summits)
+
+
+@kernel
+def _sort_warm_pixels(warmth: Array, layout: Layout, least: float, order: Array) -> int:
+    """A counting sort of the pixels above `least`, the warmest first. Returns their number."""
+    warm = np.empty(layout.size, np.int64)
+    starts = np.zeros(LEVELS + 1, np.int32)
+    count = 0
+    for i in range(layout.first, layout.end, LANES):
+        if largest(load(warmth, i)) > least:
+            for pixel in range(i, i + LANES):
+                if warmth[pixel] > least:
+                    warm[count] = pixel
+                    count += 1
+                    starts[LEVELS - np.int64(warmth[pixel])] += 1
+    for rank in range(LEVELS):
+        starts[rank + 1] += starts[rank]
+    for pixel in warm[:count]:
+        rank = LEVELS - 1 - np.int64(warmth[pixel])
+        order[starts[rank]] = pixel
+        starts[rank] += 1
+    return count
+
+
+@kernel
+def _flood(warmth: Array, layout: Layout, order: Array, labels: Array, dip: float) -> Array:
     """A watershed from the warmest pixel down, in which a shallow or cool basin joins the one that it meets.
 
-    Fills `labels` with each pixel's core, the warmest first, and returns their number.
+    Labels the pixels of `order` with their core, or NO_CORE, and returns each core's warmest pixel.
     """
-    inside: Array = np.empty(size, np.int64)
-    area = 0
-    for k in range(size):
-        inside[area], labels[k], area = k, -1, area + (smooth[k] > 0)
-    inside = inside[:area]
-    starts = np.zeros(258, np.int64)
-    order: Array = np.empty(len(inside), np.int64)
-    for pixel in inside:
-        starts[256 - np.int64(smooth[pixel])] += 1
-    for level in range(257):
-        starts[level + 1] += starts[level]
-    for i in inside:
-        order[starts[255 - np.int64(smooth[i])]] = i
-        starts[255 - np.int64(smooth[i])] += 1
-    parent, height, basins = np.empty(len(inside), np.int64), np.empty(len(inside), np.float32), 0
-    steps, least = (-1, 1, -stride, stride, -stride - 1, -stride + 1, stride - 1, stride + 1), smooth[order[0]]
-    for i in order:
-        own, warmest = -1, -1.0
-        for step in steps:
-            other = int(labels[i + step])
-            if other < 0:
+    parent = np.empty(len(order), np.int64)
+    summit = np.empty(len(order), np.int64)
+    basins = 0
+    least_height = CORE_HEIGHT * warmth[order[0]]
+    stride = layout.stride
+    for pixel in order:
+        own = NO_CORE
+        warmest_beside = -1.0
+        for step in (-1, 1, -stride, stride, -stride - 1, -stride + 1, stride - 1, stride + 1):
+            other = int(labels[pixel + step])
+            if other == NO_CORE:
                 continue
             while parent[other] != other:
                 other = parent[other]
-            if own >= 0 and own != other:
+            if own != NO_CORE and own != other:
                 cooler = max(own, other)
-                if height[cooler] < CORE_HEIGHT * least or smooth[i] > CORE_SADDLE * height[cooler] - noise:
+                height = warmth[summit[cooler]]
+                if height < least_height or warmth[pixel] > CORE_SADDLE * height - dip:
                     own = other = parent[cooler] = min(own, other)
-            if smooth[i + step] > warmest:
-                own, warmest = other, smooth[i + step]
-        if own < 0:
-            own, parent[basins], height[basins], basins = basins, basins, smooth[i], basins + 1
-        labels[i] = own
-    core, count = np.zeros(basins, np.int64), 0
-    for basin in range(basins):
+            if warmth[pixel + step] > warmest_beside:
+                own = other
+                warmest_beside = warmth[pixel + step]
+        if own == NO_CORE:
+            own = parent[basins] = basins
+            summit[basins] = pixel
+            basins += 1
+        labels[pixel] = own
+    core_of = np.empty(basins, np.int64)
+    cores = 0
+    for basin in range(basins):  # A basin's parent comes before it.
         if parent[basin] != basin:
-            core[basin] = core[parent[basin]]
-        elif height[basin] >= CORE_HEIGHT * least and count < MAX_CORES:
-            core[basin], count = count, count + 1
-    for i in inside:
-        labels[i] = core[np.int64(labels[i])]
-    return count
+            core_of[basin] = core_of[parent[basin]]
+        elif warmth[summit[basin]] >= least_height and cores < MAX_CORES:
+            core_of[basin] = cores
+            summit[cores] = summit[basin]
+            cores += 1
+        else:
+            core_of[basin] = NO_CORE
+    for pixel in order:
+        labels[pixel] = core_of[np.int64(labels[pixel])]
+    return summit[:cores]
+
+
+@leaf
+def _spread(warmth: Array, layout: Layout, queue: Array, count: int, labels: Array, summits: Array) -> None:
+    """Gives the other pixels to the core that is nearest through the shape, or for a detached part, in a line."""
+    end = 0
+    for pixel in queue[:count]:
+        if labels[pixel] != NO_CORE:
+            queue[end] = pixel
+            end += 1
+    head = 0
+    while head < end:
+        pixel = queue[head]
+        head += 1
+        for neighbour in (pixel - 1, pixel + 1, pixel - layout.stride, pixel + layout.stride):
+            if labels[neighbour] == NO_CORE and warmth[neighbour] > 0:
+                labels[neighbour] = labels[pixel]
+                queue[end] = neighbour
+                end += 1
+    for i in range(layout.first, layout.end, LANES):
+        if largest(where_above(load(labels, i), NO_CORE, 0, load(warmth, i))) > 0:
+            for pixel in range(i, i + LANES):
+                if labels[pixel] == NO_CORE and warmth[pixel] > 0:
+                    labels[pixel] = _nearest(pixel, summits, layout.stride)
+
+
+@leaf
+def _nearest(pixel: int, summits: Array, stride: int) -> int:
+    nearest = 0
+    least = np.inf
+    for core in range(len(summits)):
+        distance2 = (pixel % stride - summits[core] % stride) ** 2 + (pixel // stride - summits[core] // stride) ** 2
+        if distance2 < least:
+            nearest = core
+            least = distance2
+    return nearest

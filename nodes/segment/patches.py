@@ -1,69 +1,112 @@
-"""Cuts each blob's pixels out of the frame."""
+"""Cuts each animal's pixels out of the frame."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from nodes.segment.background import Model
 from nodes.segment.blobs import REJECTED, counts_at
-from nodes.shared.numerics.kernel import kernel, leaf
-from nodes.shared.numerics.lanes import LANES, STEPS, load, load_counts, store_counts, where_above
+from nodes.segment.state import Model, Picture
+from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.lanes import LANES, STEPS, larger, load, load_counts, store_counts, where_above
 from stream.messages import Array
+
+PEAK_CONTRAST = 254.0  # above the 1 that any pixel of a blob has
+WING_SHARE = 0.3  # of the body's contrast, at which a part of the other sign is drawn: that of a wing against the sky
+MAX_WING_GAIN = 2.5  # on such a part, which may be only a little of a wing, or ringing
+
+
+class Patches(NamedTuple):
+    """As in `Detections`."""
+
+    boxes: Array
+    pixels: Array
+    contrast: Array
+
+
+@kernel
+def cut_patches(picture: Picture, model: Model, runs: Array, blobs: Array, owners: Array) -> Patches:
+    """Each owner's box, one pixel wider where the picture allows; its pixels; and its contrast from 0 to 255.
+
+    Parts of the other sign get the contrast of wings, so that an animal looks the same before any background.
+    Rows are written as whole vectors; what spills past a row's end is overwritten by the next row.
+    """
+    height, width = picture.pixels.shape
+    boxes = np.empty((len(owners), 4), np.int32)
+    starts = np.zeros(len(owners) + 1, np.int64)
+    patch_of = np.empty(len(blobs), np.int64)
+    for patch, index in enumerate(owners):
+        boxes[patch, 0] = max(blobs[index].left - 1, 0)
+        boxes[patch, 1] = max(blobs[index].top - 1, 0)
+        boxes[patch, 2] = min(blobs[index].right + 1, width) - boxes[patch, 0]
+        boxes[patch, 3] = min(blobs[index].bottom + 1, height) - boxes[patch, 1]
+        starts[patch + 1] = starts[patch] + boxes[patch, 2] * boxes[patch, 3]
+        patch_of[index] = patch
+    size = starts[-1]
+    values = np.empty(size + LANES, np.uint16)
+    contrast = np.zeros(size + LANES, np.uint8)
+    _copy_boxes(picture.pixels, boxes, starts, values)
+    for run in runs:
+        owner = blobs[run.blob].owner
+        if owner != REJECTED:
+            patch = patch_of[owner]
+            row_start = starts[patch] + (run.row - boxes[patch, 1]) * boxes[patch, 2] - boxes[patch, 0]
+            _draw_run(picture, model.level, run, _scale(blobs[owner], run.sign), contrast, row_start)
+    for patch, index in enumerate(owners):
+        if blobs[index].has_hole:
+            fill_holes(contrast[starts[patch] : starts[patch + 1]], boxes[patch, 2])
+    return Patches(boxes, values[:size], contrast[:size])
 
 
 @leaf
 def _copy_boxes(pixels: Array, boxes: Array, starts: Array, values: Array) -> None:
-    """Whole vectors are copied; what spills past a row's end is overwritten by the next row."""
-    for k in range(len(boxes)):
-        for y in range(boxes[k, 3]):
-            source = (boxes[k, 1] + y) * pixels.shape[1] + boxes[k, 0]
-            for x in range(0, boxes[k, 2], LANES):
-                store_counts(values, starts[k] + y * boxes[k, 2] + x, counts_at(pixels, source + x))
+    for patch in range(len(boxes)):
+        width = boxes[patch, 2]
+        for y in range(boxes[patch, 3]):
+            source = (boxes[patch, 1] + y) * pixels.shape[1] + boxes[patch, 0]
+            for x in range(0, width, LANES):
+                store_counts(values, starts[patch] + y * width + x, counts_at(pixels, source + x))
+
+
+@leaf
+def _scale(owner: Record, sign: int) -> float:
+    """From the difference between frame and background to a patch's contrast."""
+    if sign == owner.sign:
+        return sign * PEAK_CONTRAST / owner.peak
+    return sign * PEAK_CONTRAST * min(WING_SHARE / owner.opposite_peak, MAX_WING_GAIN / owner.peak)
+
+
+@leaf
+def _draw_run(picture: Picture, level: Array, run: Record, scale: float, contrast: Array, row_start: int) -> None:
+    row = run.row * level.shape[1]
+    for x in range(run.start, run.end, LANES):
+        difference = counts_at(picture.pixels, row + x) - counts_at(level, row + x) - picture.offset
+        drawn = larger(difference * scale, 0) + 1  # After smoothing, a run may hold a pixel of the wrong sign.
+        kept = where_above(run.end - x, load(STEPS, 0), drawn, load_counts(contrast, row_start + x))
+        store_counts(contrast, row_start + x, kept)
 
 
 @kernel
-def cut_patches(
-    pixels: Array, model: Model, offset: int, runs: Array, blobs: Array, owners: Array
-) -> tuple[Array, Array, Array]:
-    """Each owner's box, one pixel wider where the picture allows; its pixels; and its contrast from 0 to 255."""
-    boxes, starts = np.empty((len(owners), 4), np.int32), np.zeros(len(owners) + 1, np.int64)
-    place, level = np.empty(len(blobs), np.int64), model.level
-    for k, i in enumerate(owners):
-        left, top = max(blobs[i].left - 1, 0), max(blobs[i].top - 1, 0)
-        width, height = min(blobs[i].right + 1, pixels.shape[1]) - left, min(blobs[i].bottom + 1, pixels.shape[0]) - top
-        boxes[k, 0], boxes[k, 1], boxes[k, 2], boxes[k, 3] = left, top, width, height
-        starts[k + 1], place[i] = starts[k] + width * height, k
-    values, contrast = np.empty(starts[-1] + LANES, np.uint16), np.zeros(starts[-1] + LANES, np.uint8)
-    _copy_boxes(pixels, boxes, starts, values)
-    for run in runs:
-        owner = blobs[run.blob].owner if run.blob >= 0 else REJECTED
-        if owner != REJECTED:
-            k, scale, row = place[owner], 254.0 * run.sign / blobs[owner].peak, run.row * pixels.shape[1]
-            base = starts[k] + (run.row - boxes[k, 1]) * boxes[k, 2] - boxes[k, 0]
-            for x in range(run.start, run.end, LANES):
-                scaled = (counts_at(pixels, row + x) - counts_at(level, row + x) - offset) * scale + 1
-                kept = where_above(run.end - x, load(STEPS, 0), scaled, load_counts(contrast, base + x))
-                store_counts(contrast, base + x, kept)
-    for k, i in enumerate(owners):
-        if blobs[i].has_hole:
-            fill_holes(contrast[starts[k] : starts[k + 1]].reshape(boxes[k, 3], boxes[k, 2]))
-    return boxes, values[: starts[-1]], contrast[: starts[-1]]
-
-
-@kernel
-def fill_holes(patch: Array) -> None:
-    """Sets to 1 the zeros that cannot be reached from the patch's edge."""
-    height, width = patch.shape
-    reached, stack, count = np.zeros((height, width), np.bool_), np.empty((height * width, 2), np.int32), 0
-    for y in range(height):
-        for x in range(0, width, 1 if y in (0, height - 1) else max(width - 1, 1)):
-            if patch[y, x] == 0:
-                reached[y, x], stack[count, 0], stack[count, 1], count = True, y, x, count + 1
+def fill_holes(patch: Array, width: int) -> None:
+    """Sets to 1 the zeros of a flat patch that cannot be reached from its edge."""
+    size = len(patch)
+    reached = np.zeros(size, np.bool_)
+    stack = np.empty(size, np.int64)
+    count = 0
+    for row_start in range(0, size, width):
+        is_edge_row = row_start == 0 or row_start == size - width
+        for pixel in range(row_start, row_start + width, 1 if is_edge_row else max(width - 1, 1)):
+            if patch[pixel] == 0:
+                reached[pixel] = True
+                stack[count] = pixel
+                count += 1
     while count:
         count -= 1
-        y, x = stack[count, 0], stack[count, 1]
-        for row, column in ((y - 1, x + 0), (y + 1, x + 0), (y + 0, x - 1), (y + 0, x + 1)):
-            if 0 <= row < height and 0 <= column < width and patch[row, column] == 0 and not reached[row, column]:
-                reached[row, column], stack[count, 0], stack[count, 1], count = True, row, column, count + 1
-    for y in range(height):
-        for x in range(width):
-            if patch[y, x] == 0 and not reached[y, x]:
-                patch[y, x] = 1
+        pixel = stack[count]
+        for neighbour in (pixel - width, pixel + width, pixel - 1, pixel + 1):  # Rows join at their ends, on the edge.
+            if 0 <= neighbour < size and patch[neighbour] == 0 and not reached[neighbour]:
+                reached[neighbour] = True
+                stack[count] = neighbour
+                count += 1
+    for pixel in range(size):
+        if patch[pixel] == 0 and not reached[pixel]:
+            patch[pixel] = 1

@@ -2,22 +2,68 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
 from nodes.shared.tracking.kalman import MANOEUVRE_S
-from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, end_of_stream
+from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, SETTLED_2D, end_of_stream
 from nodes.shared.tracking.table import by_track
-from nodes.track2d import tracker
-from stream.messages import Detections, Message, Paths2D, View
+from nodes.track2d import clutter, flow, tracker
+from nodes.track2d.filtering import LEAST_PEAK_SCATTER
+from nodes.track2d.state import CAMERA, HISTORY, TRACK, Bodies
+from stream.messages import Array, Detections, Message, Paths2D, View
 from stream.node import Context, Node
 
 NOTHING_SEEN = np.zeros(0, SEEN_2D)
 CREEP_SIZES_S = 3.0
+SWAY_S = 1.0  # in which a branch swings back to where it was
 CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shifts within the body, at any frame rate
+SURE_STRENGTH = 4.0  # for detections that state none, which passed a fixed threshold
+
+
+def _camera_record(run: Run, name: str, restarts: int) -> Array:
+    species = run.species
+    cameras = np.zeros(1, CAMERA)
+    camera = cameras[0]
+    camera["height"], camera["width"] = run.shapes[name]
+    camera["slowest"] = species.speed_m_s.low / species.span_m / run.fps
+    camera["slowest_sizes"] = species.speed_m_s.low / species.size_m / run.fps
+    camera["typical_speed"] = species.speed_m_s.typical / species.size_m / run.fps
+    camera["fastest"] = species.speed_m_s.high / species.size_m / run.fps
+    camera["creep"] = CREEP_SIZES_S / run.fps
+    camera["density"] = (species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / run.fps**3 + CENTRE_WANDER**2
+    camera["coast"] = max(round(run.settings.track.coast_s * run.fps), LAG)
+    camera["check_every"] = max(round(SWAY_S * run.fps), 2 * HISTORY)
+    camera["clutter_memory"] = max(clutter.MEMORY_S * run.fps, clutter.MIN_MEMORY_FRAMES)
+    camera["last_serial"] = camera["last_label"] = restarts * IDS_A_START
+    camera["density_factor"] = 1.0
+    camera["peak_scatter"] = 2 * LEAST_PEAK_SCATTER
+    return cameras
+
+
+def _bodies(found: Detections) -> Bodies:
+    strength = np.full(len(found.xy), SURE_STRENGTH, np.float32) if found.strength is None else found.strength
+    pixels = found.pixels.astype(np.uint16, copy=False)
+    return Bodies(
+        found.xy, found.area, found.peak, strength, found.blob, found.flap, found.boxes, pixels, found.contrast
+    )
+
+
+def _no_bodies() -> Bodies:
+    values = np.zeros(0, np.float32)
+    return Bodies(
+        xy=np.zeros((0, 2)),
+        area=values,
+        peak=values,
+        strength=values,
+        blob=np.zeros(0, np.int64),
+        flap=values.reshape(0, 2),
+        boxes=np.zeros((0, 4), np.int32),
+        pixels=np.zeros(0, np.uint16),
+        contrast=np.zeros(0, np.uint8),
+    )
 
 
 class Track2D(Node):
@@ -27,67 +73,69 @@ class Track2D(Node):
         super().__init__(context)
         run = Run.of(context.run)
         self.inputs = (context.settings.get("input", "detections"),)
-        species, self._shape = run.species, run.shapes[context.camera]
-        self._motion = tracker.Motion(
-            speed=0.6 * species.speed_m_s.typical / species.size_m / run.fps,
-            creep=CREEP_SIZES_S / run.fps,
-            density=(species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / run.fps**3 + CENTRE_WANDER**2,
-            coast=max(round(run.settings.track.coast_s * run.fps), LAG),
-        )
-        self._tracks, self._counters = np.zeros(2 * MAX_ANIMALS, tracker.TRACK), np.zeros(3, np.int64)
-        self._counters[:2], self._fps = context.restarts * IDS_A_START, run.fps
+        self._fps = run.fps
+        self._tracks = np.zeros(2 * MAX_ANIMALS, TRACK)
+        self._camera = _camera_record(run, context.camera, context.restarts)
+        recent = np.zeros(HISTORY, clutter.RECENT)
+        recent["frame"] = -1
+        clutter_map = clutter.empty_map(run.shapes[context.camera])
+        self._memory = (self._tracks, self._camera, flow.empty_flow(), clutter_map, recent)
         self._waiting: deque[tuple[int, float]] = deque()  # frames whose rows are not final, with their times
         self._frame = self._published_frame = -1
         with warming("track2d"):
-            pairs, values = np.zeros((0, 2)), np.zeros(0, np.float32)
-            patches = np.zeros((0, 4), np.int32), np.zeros(0, np.uint16), np.zeros(0, np.uint8)
-            nothing = tracker.Bodies(pairs, values, values, np.zeros(0, np.int64), pairs.astype(np.float32), *patches)
-            tracker.step(self._tracks, self._counters, 0, 1, nothing, self._motion, self._shape)
-            tracker.settle(self._tracks, self._counters, 0)
+            tracker.step(-1, 1, self._memory, *_no_bodies())
+            tracker.settle(self._tracks, self._camera, 0)
 
     def process(self, found: Detections) -> Iterator[Message]:
         self._published_frame = found.published_frame
         while self._waiting and self._waiting[0][0] < found.frame - LAG:  # after lost frames
-            yield self._settle(NOTHING_SEEN, found.published_frame)
-        patches = found.boxes, found.pixels.astype(np.uint16, copy=False), found.contrast
-        bodies = tracker.Bodies(found.xy, found.area, found.peak, found.blob, found.flap, *patches)
-        dt, self._frame = found.frame - self._frame, found.frame
+            yield self._settle(NOTHING_SEEN)
         slots, serials, clarity, seen = tracker.step(
-            self._tracks, self._counters, found.frame, dt, bodies, self._motion, self._shape
+            found.frame, found.frame - self._frame, self._memory, *_bodies(found)
         )
-        same: dict[str, Any] = {
-            name: getattr(found, name)
-            for name in ("frame", "time_s", "camera", "host_ns", "published_frame", "xy", "area", "outline")
-        }
-        if found.offset_s:  # For 3D, each body is moved to where it was at the rig's instant.
-            same["xy"] = (
-                found.xy - self._tracks["state"][slots, 2:] * (slots[:, None] >= 0) * found.offset_s * self._fps
-            )
-        yield View(**same, track=serials, slot=slots, clarity=clarity, flap=found.flap)
+        self._frame = found.frame
+        yield View(
+            frame=found.frame,
+            time_s=found.time_s,
+            camera=found.camera,
+            host_ns=found.host_ns,
+            published_frame=found.published_frame,
+            track=serials,
+            slot=slots,
+            xy=self._at_rig_instant(found, slots),
+            area=found.area,
+            clarity=clarity,
+            flap=found.flap,
+            outline=found.outline,
+        )
         self._waiting.append((found.frame, found.time_s))
         if self._waiting[0][0] <= found.frame - LAG:
-            yield self._settle(seen, found.published_frame)
+            yield self._settle(seen)
         else:
-            yield Paths2D(
-                frame=-1,
-                camera=found.camera,
-                published_frame=found.published_frame,
-                seen=seen,
-                settled=np.zeros(0, tracker.SETTLED_2D),
-            )
+            yield self._paths(-1, 0.0, seen, np.zeros(0, SETTLED_2D))
 
     def finish(self) -> Iterator[Message]:
         while self._waiting:
-            yield self._settle(NOTHING_SEEN, self._published_frame)
+            yield self._settle(NOTHING_SEEN)
         yield end_of_stream(self.context.camera, self._frame, self._fps)
 
-    def _settle(self, seen: np.ndarray[Any, Any], published_frame: int) -> Paths2D:
+    def _at_rig_instant(self, found: Detections, slots: Array) -> Array:
+        """For 3D, each body of a camera that runs free is moved to where it was at the rig's instant."""
+        if not found.offset_s:
+            return found.xy
+        velocity = np.where(slots[:, None] >= 0, self._tracks["state"][slots, 2:], 0.0)
+        return found.xy - velocity * found.offset_s * self._fps
+
+    def _settle(self, seen: Array) -> Paths2D:
         frame, time_s = self._waiting.popleft()
+        return self._paths(frame, time_s, seen, by_track(tracker.settle(self._tracks, self._camera, frame)))
+
+    def _paths(self, frame: int, time_s: float, seen: Array, settled: Array) -> Paths2D:
         return Paths2D(
             frame=frame,
             time_s=time_s,
             camera=self.context.camera,
-            published_frame=published_frame,
+            published_frame=self._published_frame,
             seen=seen,
-            settled=by_track(tracker.settle(self._tracks, self._counters, frame)),
+            settled=settled,
         )

@@ -122,7 +122,7 @@ def _match_view(tracker: Tracker, live: Array, views: Views, camera: int) -> tup
         for index in near[:count]:
             body = bodies[index]
             cost = _match_cost(predicted, body, size_px, noise_px) - reward
-            if body.serial == track.partner[camera]:
+            if body.serial > 0 and body.serial == track.partner[camera]:  # A weak body has no 2D track.
                 cost -= PARTNER_REWARD
             offer(columns, costs, row, index, cost)
             distance_px = np.hypot(body.xy[0] - predicted.u, body.xy[1] - predicted.v)

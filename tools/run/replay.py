@@ -9,14 +9,13 @@ from typing import NamedTuple
 from nodes.shared.body.species import load_species
 from nodes.shared.run.description import LandmarkModels, Replay, Run
 from nodes.shared.run.settings import Level, Settings
-from stream.config.rig import assign
 from stream.errors import InputError
 from stream.recording.reader import Recording
 from tools.run.cameras import calibrate
 from tools.run.commands import CHANGEABLE
 from tools.run.describe import check_counting, provenance
 from tools.run.models import describe_fit, describe_models, folder_for, read_prototypes
-from tools.run.request import add_lines, add_models, command_line_settings
+from tools.run.request import add_lines, add_models, assign_all, command_line_settings
 
 LEVELS: tuple[Level, ...] = ("results", "patches", "full")  # Each holds what those before it hold.
 NEEDS: dict[str, Level] = {  # the least that a recording must hold for a section's settings to have an effect
@@ -131,10 +130,7 @@ def _changed_settings(
     """The recorded settings under the flags, and each `--set` by the key that it assigns."""
     content = copy.deepcopy(recording.run["rig"])
     content |= {"record": {}, "nodes": [], "processes": {}, "hosts": {}}  # A recording never makes us run its code.
-    assigned = {}
-    for pair in request.assignments:
-        key = assign(content, pair)
-        assigned[key] = pair
+    assigned = assign_all(content, request.assignments)
     add_lines(content, request.lines, taken=line_names)
     add_models(content, request.landmarks)
     return command_line_settings(content), assigned

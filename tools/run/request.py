@@ -80,10 +80,17 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
         content.setdefault("record", {})["level"] = request.record
     meta = content.setdefault("meta", {})
     meta.update(split_pair(pair, "--meta") for pair in request.meta)
-    for pair in request.assignments:
-        assign(content, pair)
+    assign_all(content, request.assignments)
     add_lines(content, request.lines)
     add_models(content, request.landmarks)
+
+
+def assign_all(content: dict[str, Any], pairs: list[str]) -> dict[str, str]:
+    """Applies each `--set`, and returns them by key. As in a rig file, a threshold that is given is a fixed one."""
+    assigned = {assign(content, pair): pair for pair in pairs}
+    if "segment.seed_sigma" in assigned and "segment.threshold" not in assigned:
+        assign(content, "segment.threshold=fixed")
+    return assigned
 
 
 def _add_calibration(content: dict[str, Any], request: Request) -> None:

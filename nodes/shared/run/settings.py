@@ -1,7 +1,7 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -25,12 +25,19 @@ class Region(Section):
 
 class SegmentSettings(Section):
     polarity: Literal["either", "bright", "dark"] = "either"
+    threshold: Literal["automatic", "fixed"] = "automatic"  # set by `false_alarms`, or by `seed_sigma`
+    false_alarms: float = Field(default=0.01, ge=1e-9, le=100)  # blobs a frame that pure noise would start a track on
     seed_sigma: float = Field(default=12.0, gt=0, le=1000)
     grow_sigma: float = Field(default=4.0, gt=0, le=1000)
     noise_floor: float = Field(default=0.5, gt=0, le=65535)
     min_area_px: int = Field(default=3, ge=1, le=1 << 24)
     memory_s: float = Field(default=2.0, gt=0)
     ignore: list[Region] = Field(default=[], max_length=MAX_SHAPES)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _given_threshold_is_fixed(cls, content: Any) -> Any:
+        return {"threshold": "fixed", **content} if isinstance(content, dict) and "seed_sigma" in content else content
 
 
 class TrackSettings(Section):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream.messages import FOR_EVER, Timeout
+from stream.messages import FOR_EVER, Detections, Timeout
 
 LAG = 6  # frames that a final row waits: time to confirm a track, bridge a gap, and smooth its path and pose
 MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
@@ -57,6 +57,11 @@ SETTLED_3D = np.dtype(
         ("padding", "f4"),  # keeps the size a multiple of 8 bytes
     ]
 )
+
+
+def count_strong(found: Detections) -> int:
+    """The bodies that could start a track."""
+    return len(found.xy) if found.strength is None else int(np.count_nonzero(found.strength >= 1))
 
 
 def end_of_stream(camera: str, last_frame: int, fps: float) -> Timeout:

@@ -1,0 +1,220 @@
+"""Which tentative tracks are animals, and when a track has ended."""
+
+import numpy as np
+
+from nodes.shared.numerics.kernel import Record, leaf
+from nodes.shared.tracking.rows import LAG
+from nodes.track2d import patches
+from nodes.track2d.association import DETECTED, errors
+from nodes.track2d.clutter import density_at
+from nodes.track2d.state import ACROSS, ALONG, HISTORY, MIN_SIZE_PX, NO_LABEL, Bodies, Tracker
+from stream.messages import Array
+
+CONFIRM_HITS = 4
+CONFIRM_STRONG = 3  # of them, with a body that could have started a track
+CONFIRM_SCORE = 11.0  # Clutter that is independent from frame to frame reaches it about once in e^11 starts.
+MAX_HIT_SCORE = 7.0  # so that no two frames confirm a track
+MAX_SCORE = 2 * CONFIRM_SCORE
+DROP_SCORE = -4.0
+CONFIRM_ALONE = 3  # hits with a blob to itself
+MARKING_FACTOR = 3  # times as many, for what began in a large animal's blob
+STEADY_SIZES = 0.07  # A core that never has a blob to itself is a body if it jitters less than this, and else a wing.
+STREAK_SIZES = 1.5  # a frame, from which an animal is a streak. Its centre jitters more, and says nothing along it.
+STREAK_STEADY_SIZES = 0.13
+TRAVEL_PX = 1.0  # An animal must move or flap by this and TRAVEL_SIZES; what does neither is a blinking spot.
+TRAVEL_SIZES = 0.1
+FAINT_TRAVEL_SIZES = 3.0  # on top, at a strength of 1, falling with its square: a codec's blotches wander so far
+WAITING_STRENGTH = 1.8  # Few blotches of a codec stay stronger.
+SURE_STRENGTH = 3.0  # from which a body's shape is not the noise's
+ROUGH = 0.2  # the `roughness` from which a background is foliage, rock or a town
+ROUGH_TRAVEL_PX = 2.0  # Before that, an animal must move by this and ROUGH_TRAVEL_SIZES
+ROUGH_TRAVEL_SIZES = 0.5
+RESTLESS = 1e-4  # bodies of clutter for each px^2 and frame: about one in a cell every ten frames
+SWAY_PX = 14.0  # Where it is restless, an animal must travel further than leaves sway, and its own size.
+RESTLESS_SPEED_SHARE = 0.8  # and at this share of the species' slowest speed,
+STRONG_STRENGTH = 8.0  # unless it outshines any leaf.
+STALLED_PX = 1.0  # in `check_every` frames: a faint spot that moves less is what a codec has left of an animal
+STALLED_SWAYS = 0.7  # the same among leaves
+LARGE_PX = 24.0  # A blob this long is near if it is an animal, so it must be fast. A blade or a person is not.
+LARGE_SPEED_SHARE = 0.4  # of the species' slowest speed, as only the part across the view shows
+ANCHORED_SHARE = 0.35  # of its centre's way, by less than which an end of a blob has stayed behind
+ECHO_SHARE = 0.35  # of an animal's peak. A codec, or a sensor's tail, leaves fainter copies on its path,
+ECHO_STEPS = (-3.0, 2.0)  # whole steps behind it, and ahead where frames are coded from later ones.
+ECHO_SIZES = (0.75, 0.3)  # how closely, along the path and across it
+WING_SIZES = 1.5  # Within this of an animal, a blob of the other sign is its wing.
+HIDDEN_FACTOR = 3  # A track behind another, or behind leaves, may wait this many times longer than one that vanished.
+
+
+@leaf
+def weigh_hit(tracker: Tracker, track: Record, bodies: Bodies, body: int, log_ratio: float) -> None:
+    """Adds what a body says to the evidence on a tentative track, which has just taken it."""
+    x = bodies.xy[body, 0]
+    y = bodies.xy[body, 1]
+    box = bodies.boxes[bodies.blob[body]]
+    weight = 1 / min(track.hits - 1, HISTORY)
+    track.score = min(track.score + min(log_ratio, MAX_HIT_SCORE), MAX_SCORE)
+    track.travel = max(track.travel, np.hypot(track.state[0] - track.origin[0], track.state[1] - track.origin[1]))
+    track.extent = max(track.extent * (1 - 1 / (4 * HISTORY)), box[2], box[3])
+    track.roughness += weight * (patches.roughness(bodies, body) - track.roughness)
+    track.clutter += weight * (density_at(tracker, x, y, bodies.strength[body]) - track.clutter)
+    swing = np.hypot(bodies.flap[body, 0] - track.first_flap[0], bodies.flap[body, 1] - track.first_flap[1])
+    track.flutter = max(track.flutter, swing)
+    if track.hits > 2 and _is_echo(tracker, x, y, bodies.peak[body]):
+        track.echoes += 1
+    if track.hits > 2 and _is_anchored(track, box, tracker.camera):
+        track.anchored += 1
+
+
+@leaf
+def _is_anchored(track: Record, box: Array, camera: Record) -> bool:
+    """An end that lies on the picture's edge may be moving unseen."""
+    axis = 0 if abs(track.state[0] - track.origin[0]) > abs(track.state[1] - track.origin[1]) else 1
+    way = track.state[axis] - track.origin[axis]
+    edges = (0, camera.height if axis else camera.width)
+    for far_end in range(2):
+        end = box[axis] + far_end * box[2 + axis]
+        first_end = track.first_box[axis] + far_end * track.first_box[2 + axis]
+        is_inside = edges[far_end] != end and edges[far_end] != first_end
+        if is_inside and (end - first_end) * np.sign(way) < ANCHORED_SHARE * abs(way):
+            return True
+    return False
+
+
+@leaf
+def weigh_miss(track: Record) -> None:
+    track.score += np.log(1 - DETECTED)
+
+
+@leaf
+def _is_echo(tracker: Tracker, x: float, y: float, peak: float) -> bool:
+    for slot in range(tracker.camera.slots_used):
+        animal = tracker.tracks[slot]
+        if not animal.serial or animal.label == NO_LABEL:
+            continue
+        right = x - animal.state[0]
+        down = y - animal.state[1]
+        if peak * animal.peak < 0 and np.hypot(right, down) < WING_SIZES * animal.size:
+            return True
+        if abs(peak) < ECHO_SHARE * abs(animal.peak):
+            step_x = animal.state[2]
+            step_y = animal.state[3]
+            steps = (right * step_x + down * step_y) / (step_x**2 + step_y**2 + 1e-9)
+            steps = min(max(np.rint(steps), ECHO_STEPS[0]), ECHO_STEPS[1])
+            along, across = errors(animal, x - steps * step_x, y - steps * step_y)
+            if np.hypot(along / ECHO_SIZES[ALONG], across / ECHO_SIZES[ACROSS]) < animal.size + MIN_SIZE_PX:
+                return True
+    return False
+
+
+@leaf
+def _recent_speed(track: Record, frame: int) -> float:
+    """In px a frame, over the track's history."""
+    for then in range(max(track.born, frame - HISTORY + 1), frame):
+        place = then % HISTORY
+        if track.frames[place] == then:
+            return np.hypot(track.state[0] - track.xy[place, 0], track.state[1] - track.xy[place, 1]) / (frame - then)
+    return 0.0
+
+
+@leaf
+def _flies(track: Record, camera: Record, speed: float) -> bool:
+    """Whether it has moved as an animal would, and as the things around it do not."""
+    if track.extent > LARGE_PX and camera.slowest > 0:
+        is_slow = speed < LARGE_SPEED_SHARE * camera.slowest * track.extent
+        if is_slow or _mostly(track, track.anchored):
+            return False
+    creeps = speed < camera.creep * track.size
+    travel = track.travel - FAINT_TRAVEL_SIZES * track.size / track.strength**2
+    if track.roughness > ROUGH and (creeps or travel < ROUGH_TRAVEL_PX + ROUGH_TRAVEL_SIZES * track.size):
+        return False
+    if track.clutter > RESTLESS:
+        return travel > SWAY_PX + track.size and not _lingers(track, camera)
+    least = TRAVEL_PX + TRAVEL_SIZES * track.size
+    return travel > least or (track.hits > LAG and track.strength > SURE_STRENGTH and track.flutter > least)
+
+
+@leaf
+def _lingers(track: Record, camera: Record) -> bool:
+    """Whether it has travelled so slowly that it may only have passed from leaf to leaf."""
+    least_speed = max(camera.creep, RESTLESS_SPEED_SHARE * camera.slowest_sizes) * track.size
+    return track.travel < least_speed * (track.last_seen - track.born) and track.strength < STRONG_STRENGTH
+
+
+@leaf
+def _mostly(track: Record, hits: int) -> bool:
+    """Whether they are half of the track's hits after its first pair."""
+    return 2 * hits >= track.hits - 2
+
+
+@leaf
+def _is_a_body(track: Record, speed: float) -> bool:
+    """Rather than a warm spot on another animal's wing."""
+    if track.began_in_large and speed < STREAK_SIZES * track.size:
+        return track.alone >= MARKING_FACTOR * CONFIRM_ALONE
+    if track.alone >= CONFIRM_ALONE:
+        return True
+    if speed >= STREAK_SIZES * track.size:
+        return track.hits > CONFIRM_HITS and track.jitter[ACROSS] < (STREAK_STEADY_SIZES * track.size) ** 2
+    return track.hits > LAG and track.jitter[ALONG] + track.jitter[ACROSS] < 2 * (STEADY_SIZES * track.size) ** 2
+
+
+@leaf
+def is_animal(tracker: Tracker, track: Record) -> bool:
+    is_proved = track.hits >= CONFIRM_HITS and track.strong >= CONFIRM_STRONG and track.score >= CONFIRM_SCORE
+    if not is_proved or _mostly(track, track.echoes):
+        return False
+    speed = _recent_speed(track, tracker.frame)
+    return _is_a_body(track, speed) and _flies(track, tracker.camera, speed)
+
+
+@leaf
+def confirm(tracker: Tracker, track: Record) -> None:
+    tracker.camera.last_label += 1
+    track.label = tracker.camera.last_label
+    _check_in(track, tracker.frame)
+
+
+@leaf
+def _check_in(track: Record, frame: int) -> None:
+    track.checked = frame
+    track.checked_xy[0] = track.state[0]
+    track.checked_xy[1] = track.state[1]
+
+
+@leaf
+def has_stalled(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> bool:
+    """Whether a confirmed track has lost its animal, and holds on to something that stays where it is."""
+    if tracker.frame < track.checked + tracker.camera.check_every:
+        return False
+    progress = np.hypot(track.state[0] - track.checked_xy[0], track.state[1] - track.checked_xy[1])
+    _check_in(track, tracker.frame)
+    if track.strength >= STRONG_STRENGTH or progress > STALLED_SWAYS * (SWAY_PX + track.size):
+        return False
+    is_restless = density_at(tracker, track.state[0], track.state[1], track.strength) > RESTLESS
+    is_faint_and_still = track.strength < SURE_STRENGTH and progress < STALLED_PX
+    return is_restless or is_faint_and_still or patches.roughness(bodies, body) > ROUGH
+
+
+@leaf
+def is_waiting(track: Record) -> bool:
+    """Whether it is a clear, lasting spot on smooth ground. A slow bird must not make its own place restless."""
+    return track.hits >= HISTORY - 1 and track.roughness < ROUGH and track.strength > WAITING_STRENGTH
+
+
+@leaf
+def is_over(tracker: Tracker, track: Record) -> bool:
+    camera = tracker.camera
+    unseen = tracker.frame - track.last_sign
+    if track.label == NO_LABEL:
+        is_stale = track.clutter > RESTLESS and tracker.frame - track.born > camera.check_every
+        is_dropped = track.score < DROP_SCORE or (is_stale and not is_waiting(track))
+        return unseen > min(track.hits - 2, 2) or is_dropped
+    x = track.state[0]
+    y = track.state[1]
+    if unseen and not (0 <= x < camera.width and 0 <= y < camera.height):
+        return True
+    longest = HIDDEN_FACTOR * camera.coast
+    wait = longest if unseen and density_at(tracker, x, y, 0.0) > RESTLESS else camera.coast
+    if unseen > min(wait, track.hits) or tracker.frame - track.last_strong > min(longest, track.hits // 2 + 2):
+        return True
+    return tracker.frame - track.last_seen > min(longest, track.alone + LAG)
