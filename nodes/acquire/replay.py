@@ -11,6 +11,7 @@ from typing import Any
 
 from nodes.acquire.source import Source
 from nodes.shared.run.description import Replay, Run
+from nodes.shared.warnings import FROM_DETECTIONS, FROM_TRACKS, is_warning
 from stream.messages import FOR_EVER, Change, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
@@ -21,8 +22,8 @@ TOPICS_BY_LEVEL = {
     "results": ("tracks2d", "landmarks2d"),
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
-_OWN = {"dropped", "recording", "change", "hidden", "clock", "end"}
-_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted"}
+_OWN = {"dropped", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
+_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted"} | FROM_DETECTIONS
 NOT_RETOLD = {
     "results": _OWN,
     "patches": _OWN | _AFTER_SEGMENTATION,
@@ -68,6 +69,8 @@ class Player:
             if within and event.camera in cameras and event.kind not in NOT_RETOLD[level]:
                 kind = "damaged" if event.kind == "unrecorded" else event.kind
                 remedy = "That was in the first run." if event.fault else ""
+                if is_warning(event):
+                    remedy = event.remedy
                 yield dataclasses.replace(event, kind=kind, remedy=remedy)
 
     def problems(self, frame: int, of_log: bool) -> Iterator[Message]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
+from nodes.shared.warnings import Warnings, is_warning
 from stream.messages import Change, Crossings, Event, Message, Poses, Status, Tracks2D
 
 HISTOGRAM_BINS = 36
@@ -35,12 +36,14 @@ class Figures:
         self.totals = Totals(run.fps)
         self._settings = {
             "segment.seed_sigma": run.settings.segment.seed_sigma,
+            "segment.threshold": run.settings.segment.threshold,
             "segment.ignore": [region.model_dump() for region in run.settings.segment.ignore],
             "count.lines": [line.model_dump() for line in run.settings.count.lines],
         }
         self._statuses: deque[dict[str, Any]] = deque(maxlen=RATE_SAMPLES)
         self._events: deque[dict[str, Any]] = deque(maxlen=SHOWN_EVENTS)
         self._faults: dict[tuple[str, str], Event] = {}
+        self._warnings = Warnings()  # They stay, as the count that they doubt does.
         self._beating: dict[int, float] = {}  # the wingbeat of each animal in view
         self._edges = np.linspace(
             run.species.wingbeat_hz.low,
@@ -61,11 +64,14 @@ class Figures:
             self.totals.add(message)
         elif isinstance(message, Change):
             self._settings[message.key] = message.value
+            if message.key == "segment.seed_sigma":
+                self._settings["segment.threshold"] = "fixed"
         elif isinstance(message, Event):
             self._events.append({key: getattr(message, key) for key in ("time_s", "kind", "text", "fault")})
             subject = message.data.get("process", message.kind), message.camera
             self._faults.pop(subject, None)  # The next word on a subject replaces the last.
-            if message.fault:
+            self._warnings.add(message)
+            if message.fault and not is_warning(message):
                 self._faults[subject] = message
         elif isinstance(message, Poses | Tracks2D):
             self._add_animals(message)
@@ -106,6 +112,7 @@ class Figures:
             "latency_ms": nodes.get("publish", {}).get("latency_ms", {}),
             "disk": nodes.get("record", {}),
             "faults": [{"text": fault.text, "remedy": fault.remedy} for fault in lasting],
+            "warnings": self._warnings.listed(),
             "events": list(self._events),
             "settings": self._settings,
         }

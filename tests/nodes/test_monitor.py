@@ -56,6 +56,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     wait_for(lambda: (count := page.inner_text("#count")).isdigit() and int(count) >= 3)
     drag(page, "#draw-region", (0.7, 0.02), (0.98, 0.98))
     expect(page.locator("#drawn button")).to_have_count(2)
+    expect(page.locator("#sigma")).to_have_text("automatic")
     page.locator("#sensitivity").press("ArrowRight")
     wait_for(lambda: page.click("#next") or "m/s" in page.inner_text("#animal-facts"))
     page.fill("#note", MARKUP)
@@ -72,6 +73,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     log = running.wait()
     expect(page.locator("#state")).to_have_text("Stopped")
     expect(page.locator("#record")).to_be_disabled()
+    expect(page.locator("#sigma")).not_to_have_text("automatic")
     assert (page.title(), page.locator("img").count(), errors) == ("Wingstream", 0, [])
 
     tables = exported(tmp_path / "out")
@@ -98,6 +100,17 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     expect(page.locator("h1")).to_contain_text(MARKUP)
     expect(page.locator("body")).to_contain_text("Counting lines: line1 in cam2, (")
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+
+
+def test_a_warning_is_shown_beside_the_count(browser, start):
+    scene = "--set", "scene.width=256", "--set", "scene.height=192", "--set", "scene.in_view=200"
+    wingstream("simulate", "--preset", "far", "--seconds", 2, *scene, "--out", "scene")
+    running = start("run", "scene/rig.yaml", *SLOW_SCENE, "--out", "out")
+    page = browser.new_page()
+    page.goto(running.printed("Monitor: "))
+    expect(page.locator("#doubts")).to_be_visible()
+    running.signal(signal.SIGINT)
+    assert page.locator("#warnings small").first.inner_text() in running.wait()
 
 
 def test_an_open_monitor_needs_its_token_and_a_dead_run_is_never_shown_as_live(browser, scene, start, tmp_path):

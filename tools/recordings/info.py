@@ -102,6 +102,8 @@ def _recording_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield f"Tracks    {facts['tracks2d']} in 2D, {facts['tracks3d']} in 3D{remark}"
     for name, count in facts["counts"].items():
         yield f"Count     {name}: {count['out']} out, {count['in']} in, net {count['net']}"
+    for warning in facts["warnings"]:
+        yield f"Warning   {warning['text']}. {warning['remedy']}"
     for key, value in facts["meta"].items():
         yield f"Meta      {key}: {value}"
     for camera in facts["cameras"].values():

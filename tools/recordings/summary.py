@@ -8,6 +8,7 @@ import numpy as np
 
 from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
+from nodes.shared.warnings import warnings_in
 from stream.messages import Event, Stamp
 from stream.recording.reader import Recording
 
@@ -130,6 +131,7 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "tracks2d": sum(camera["tracks"] for camera in cameras.values()),
         "tracks3d": counter.tracks,
         "counts": {name: line.totals() for name, line in totals.items()},
+        "warnings": warnings_in(events),
         "latency_ms": {topic: latency.percentiles_ms() for topic, latency in latencies.items()},
         "messages_lost": _messages_lost(events),
         "events": [vars(event) for event in listed],

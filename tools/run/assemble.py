@@ -48,6 +48,7 @@ STAGES = {
     "record pixels":  Stage("record",      "nodes.record.pixels.PixelRecorder",      "camera",    URGENT,     EACH),
     "preview":        Stage("preview",     "nodes.monitor.preview.Previewer",        "camera",    URGENT,     EACH),
     "count lines":    Stage("count",       "nodes.count.node.CountLines",            "camera",    URGENT,     EACH),
+    "quality":        Stage("quality",     "nodes.quality.node.Quality",             "camera",    URGENT,     EACH),
 
     "replay 3D":      Stage("acquire",     "nodes.acquire.replay.ResultsSource",     "tracking",  URGENT,     ONCE),
     "lift one":       Stage("landmarks3d", "nodes.landmarks.node3d.LiftOne",         "tracking",  URGENT,     ONCE),
@@ -111,6 +112,7 @@ def _track_animals(run: Run, recorder: dict[str, Any], monitored: bool) -> Itera
         else:
             yield _node("track 2D", spec.name)
         yield from _after_tracking_2d(run, spec.name, recorder, monitored)
+        yield _node("quality", spec.name)
     if run.landmark_mode == "tracks":
         for camera in run.names:
             yield _node("landmarks", camera)
@@ -155,6 +157,8 @@ def _count_again(run: Run, replay: dict[str, Any]) -> Iterator[NodeSpec]:
     for camera in run.names:
         yield _node("replay", camera, replay)
         yield _node("count lines", camera)
+        if run.landmark_mode != "one":
+            yield _node("quality", camera)
     if run.is_3d:
         yield _node("replay 3D", settings=replay)
     if run.settings.count.planes:

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from nodes.shared.run.description import Run
+from nodes.shared.warnings import Warnings
 from stream.errors import counted, plain
 from stream.messages import Event, Message, Status
 from tools.run.links import links
@@ -109,6 +110,7 @@ class Terminal:
         self._task = self._progress.add_task("", total=_frames_expected(run))
         self._live = Live(Text(STARTING), console=self._console, auto_refresh=False, transient=True)
         self._next_line_s = LINE_EVERY_S
+        self._warnings = Warnings()
         self.unrecorded = 0
 
     def __enter__(self) -> Self:
@@ -132,6 +134,7 @@ class Terminal:
             if message.remedy:
                 text += f". {message.remedy}"
             self.say(text, "bold red" if message.fault else "")
+            self._warnings.add(message)
             if message.kind == "unrecorded":
                 self.unrecorded = message.data["messages"]
         elif isinstance(message, Status):
@@ -152,6 +155,11 @@ class Terminal:
         dropped = sum(camera["dropped"] for camera in cameras)
         counts = "".join(f"Net count across {name}: {net}. " for name, net in _net_counts(status))
         speed = frames / self._run.fps / status["elapsed_s"]
+        if warnings := self._warnings.listed():
+            self.say("The results may be wrong:", "bold red")
+            for warning in warnings:
+                self.say(f"  {warning['text']}. {warning['remedy']}", "red")
+            counts += f"See the {counted(len(warnings), 'warning')} above. "
         self.say(
             f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
             f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"

@@ -62,7 +62,8 @@ class Page {
     this.usedNames = figures.counts.map((line) => line.name);
     $("record").textContent = this.full ? "Stop full recording" : "Start full recording";
     if (!this.adjusting) $("sensitivity").value = -Math.log2(this.settings["segment.seed_sigma"]);
-    if (!this.adjusting) $("sigma").value = `${this.settings["segment.seed_sigma"]} σ`;
+    const automatic = this.settings["segment.threshold"] === "automatic";
+    if (!this.adjusting) $("sigma").value = automatic ? "automatic" : `${this.settings["segment.seed_sigma"]} σ`;
     const drawn = [
       ...this.settings["count.lines"].map((line, i) => ["count.lines", i, `Remove ${line.name} (${line.camera})`]),
       ...this.settings["segment.ignore"].map((region, i) => ["segment.ignore", i, `Remove region ${i + 1} (${region.camera})`]),

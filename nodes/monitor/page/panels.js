@@ -43,11 +43,22 @@ function showHealth({ cameras, disk, shed, latency_ms: latency }, rig) {
   });
 }
 
+function showWarnings(warnings) {
+  $("doubts").hidden = !warnings.length;
+  $("doubts-title").textContent = `The results may be wrong: ${warnings.length} warning${warnings.length > 1 ? "s" : ""}`;
+  fill($("warnings"), warnings, ({ last_s: time, text, remedy }) => {
+    const item = element("li", `${clock(time)}  ${text}.`);
+    item.append(element("small", remedy));
+    return item;
+  });
+}
+
 export function showFigures(figures, rig) {
   const { edges, counts } = figures.wingbeat;
   $("clock").textContent = clock(figures.time_s);
   $("in-view").textContent = figure(figures.in_view);
   showCount(figures.counts);
+  showWarnings(figures.warnings);
   showHealth(figures, rig);
   const labels = [0, 1, 2, 3, 4].map((i) => `${+edges[(i * counts.length) / 4].toFixed(1)}${i === 4 ? " Hz" : ""}`);
   bars($("histogram"), counts, labels, "#8cc4ff", "No wingbeat has been measured.");

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from nodes.shared.warnings import is_warning, warnings_in
 from stream.errors import counted
 from stream.recording.reader import Recording
 from tools.recordings.growing import Growing
@@ -34,7 +35,10 @@ th { color: #566274; font-weight: 500; }
 figure { margin: .6rem 0; break-inside: avoid; }
 img { width: 100%; }
 figcaption, .note { color: #566274; font-size: .87rem; }
-.warning { padding: .5rem .8rem; border: 1px solid #c4432b; border-radius: 6px; }
+.warning { margin: 1rem 0; padding: .5rem .8rem; border: 1px solid #c4432b; border-radius: 6px; }
+.warning h2 { margin: .2rem 0; border: 0; color: #c4432b; }
+.warning p { margin: .5rem 0 0; overflow-wrap: anywhere; }
+.warning .note { margin: 0; }
 pre { font-size: .75rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 @media print { body { max-width: none; margin: 0; font-size: 11pt; } }
 </style>"""
@@ -91,7 +95,7 @@ class Page:
         yield self._facts()
         for warning in self._warnings():
             yield _tag("p", warning, "warning")
-        for section in (self._counts, self._flight, self._gaps, self._log, self._settings):
+        for section in (self._doubts, self._counts, self._flight, self._gaps, self._log, self._settings):
             yield from section()
         yield "</body></html>\n"
 
@@ -128,6 +132,14 @@ class Page:
             )
         elif end is None or end.fault or (end.data.get("stopped") and not self._run.live):
             yield "The run did not reach the end of its input, so the counts may be too low."
+
+    def _doubts(self) -> Iterator[str]:
+        if warnings := warnings_in(self._found.events):
+            yield "<section class=warning>" + _tag("h2", "The results may be wrong")
+            for warning in warnings:
+                yield _tag("p", f"{warning['text']} (first said at {self._when(warning['time_s'])}).")
+                yield _tag("p", warning["remedy"], "note")
+            yield "</section>"
 
     def _counts(self) -> Iterator[str]:
         yield _tag("h2", "Counts")
@@ -179,7 +191,7 @@ class Page:
         faults = [
             (self._when(event.time_s), event.text)
             for event in self._found.events
-            if event.fault and event.kind not in TABULATED
+            if event.fault and event.kind not in TABULATED and not is_warning(event)
         ]
         problems = [("Recording", problem) for problem in self._recording.problems]
         yield _table(_limited(self._gap_rows()) + _limited(faults) + _limited(problems), kind="log")
