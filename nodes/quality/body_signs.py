@@ -14,28 +14,26 @@ from stream.messages import Array, Detections
 
 LEAST_BODIES = 10  # Fewer are no sign.
 LEAST_LOOKS = 8
-FAINT_SHARE = 0.5  # of the tracked bodies
-OVERLAP_SHARE = 0.4
-STRAY_SHARE = 0.5  # of the tracked bodies
-LARGE_SHARE = 0.25
-RESTLESS_LOOKS = 0.25  # A cell with a stray body in this share of the looks is restless. Animals are spread wider.
-RESTLESS_SHARE = 0.5  # of a line's cells
+# Shares of the animals in view. In `tools.bench.edges`, a count is a tenth off from about these.
+FAINT_SHARE = 0.22
+OVERLAP_SHARE = 0.3
+STRAY_SHARE = 0.2
+RESTLESS_SHARE = 0.5  # of a line's length
 STEADY_PX = 0.3  # root mean square; less is not worth a note
-SHAKE_PX = 4.0
+SHAKE_PX = 4.5
 
 
 def judge_bodies(
     bodies: Bodies, lines: list[Line], ignored: list[Region], camera: str, final: bool
 ) -> Iterator[Finding]:
-    if bodies.counts["looks"] < LEAST_LOOKS and not final:
+    if bodies.looks < LEAST_LOOKS and not final:
         return
-    yield from _faint(bodies, final)
-    yield from _overlap(bodies, final)
+    counts = bodies.calm_counts()
+    yield from _faint(counts, final)
+    yield from _overlap(counts, final)
+    yield from _strays(counts, bodies.looks, final)
     yield from _shake(bodies)
-    is_restless = bodies.strays >= max(RESTLESS_LOOKS * bodies.counts["looks"], LEAST_LOOKS / 2)
-    if is_restless.any():
-        yield from _restless(is_restless, lines, ignored, camera)
-    yield from _strays(bodies, ~is_restless, final)
+    yield from _restless(bodies.restless(), lines, ignored, camera)
 
 
 def _share(cases: float, of: float, limit: float, final: bool) -> float:
@@ -43,24 +41,24 @@ def _share(cases: float, of: float, limit: float, final: bool) -> float:
     return cases / max(of, cases) if cases >= LEAST_BODIES and exceeds(cases, limit * of, final) else 0.0
 
 
-def _faint(bodies: Bodies, final: bool) -> Iterator[Finding]:
-    if share := _share(bodies.counts["faint"], bodies.counts["tracked"], FAINT_SHARE, final):
+def _faint(counts: dict[str, float], final: bool) -> Iterator[Finding]:
+    faded = max(counts["hidden"] - counts["touching"], 0)  # The others are behind another animal.
+    all_seen = counts["tracked"] + counts["hidden"] + counts["faint_stray"]
+    if share := _share(counts["faint"] + faded + counts["faint_stray"], all_seen, FAINT_SHARE, final):
         yield Finding(
             "faint",
-            f"{share:.0%} of the animals barely stand out from the background, so fainter ones are missed",
+            f"{share:.0%} of what moves barely stands out from the background, so fainter animals are missed",
             "Move the camera closer, check its focus, or aim it so that the sky is behind the animals.",
             {"share": share},
         )
 
 
-def _overlap(bodies: Bodies, final: bool) -> Iterator[Finding]:
-    counts = bodies.counts
-    if share := _share(
-        counts["touching"] + counts["hidden"], counts["tracked"] + counts["hidden"], OVERLAP_SHARE, final
-    ):
+def _overlap(counts: dict[str, float], final: bool) -> Iterator[Finding]:
+    covered = min(counts["hidden"], counts["touching"])
+    if share := _share(counts["touching"] + covered, counts["tracked"] + covered, OVERLAP_SHARE, final):
         yield Finding(
             "overlap",
-            f"{share:.0%} of the animals touch another or are hidden, so some are counted as one",
+            f"{share:.0%} of the animals touch or hide each other, so some are counted as one",
             "Film where the stream is wider, from its side, or with a longer lens.",
             {"share": share},
         )
@@ -97,22 +95,28 @@ def _restless(is_restless: Array, lines: list[Line], ignored: list[Region], came
         )
 
 
-def _strays(bodies: Bodies, is_calm: Array, final: bool) -> Iterator[Finding]:
-    counts = bodies.counts | {"stray": bodies.clear[is_calm].sum(), "large": bodies.large[is_calm].sum()}
-    figures = {name: counts[name] / max(counts["looks"], 1) for name in ("tracked", "stray", "large")}
-    if _share(counts["large"], counts["tracked"], LARGE_SHARE, final):
+def _strays(counts: dict[str, float], looks: float, final: bool) -> Iterator[Finding]:
+    strays = counts["stray"] - counts["faint_stray"]
+    if not _share(strays, counts["tracked"], STRAY_SHARE, final):
+        return
+    figures = {
+        "tracked": counts["tracked"] / looks,
+        "untracked": strays / looks,
+        "large": counts["large_stray"] / looks,
+    }
+    beside = f"in a frame, beside {figures['tracked']:.1f} animals"
+    if 2 * counts["large_stray"] > strays:
         yield Finding(
             "large",
-            f"things over {LARGE_PX} pixels long were left out as no animals, {figures['large']:.1f} in a frame",
+            f"things over {LARGE_PX} pixels long were left out as no animals: {figures['large']:.1f} {beside}",
             "If they are animals, move the camera back; for slow ones, set speed_m_s.low to 0 in the species file. "
-            "If they are branches, blades or people, ignore their region.",
+            "If they are branches, blades or people, ignore their region. For insects, keep lights away.",
             figures,
         )
-    elif _share(counts["stray"], counts["tracked"], STRAY_SHARE, final):
+    else:
         yield Finding(
             "untracked",
-            f"a frame shows {figures['stray']:.1f} clear spots that no track explains, "
-            f"beside {figures['tracked']:.1f} animals",
+            f"there are clear spots that no track explains: {figures['untracked']:.1f} {beside}",
             "If they are animals, they cross in too few frames: move the camera back, or raise the frame rate. "
             "If they are leaves or insects, aim it at a calmer place.",
             figures,

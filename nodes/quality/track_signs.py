@@ -15,7 +15,7 @@ BROKEN_SHARE = 0.25  # of the crossings: the ends near a line from which a tenth
 INSIDE_SHARE = 0.5  # of all ends, in mid-picture, from which that is worth a note
 BRIEF_FRAMES = 6  # A track needs four, so where many have fewer than this, others had too few.
 BRIEF_SHARE = 0.5
-CONTRARY_SHARE = 0.2  # of the crossings
+CONTRARY_SHARE = 0.1  # of the crossings
 OTHER_LINES = np.linspace(-0.4, 0.4, 17)  # that are tried, in diagonals of the picture from the user's
 BETTER_SHARE = 0.5  # of its ends, at most, for another line to be advised
 CROSSING_SHARE = 0.8  # of its crossings, at least
@@ -122,4 +122,5 @@ def _mixed(line: Line, out: int, back: int, final: bool) -> Iterator[Finding]:
             f"{out} tracks crossed '{line.name}' outwards and {back} inwards, so they may not all be of the emergence",
             "Look for insects near the lens, and keep lights away. If animals circle, count further from the roost.",
             {"line": line.name, "out": out, "in": back},
+            fault=False,  # Animals that really come back leave the net count right.
         )

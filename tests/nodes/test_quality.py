@@ -79,7 +79,6 @@ def test_a_sound_run_is_told_nothing():
         ("shake", {"shift_px": 12.0}),
         ("broken", {"animals": hidden_at_the_line}),
         ("brief", {"animals": lambda frame: stream_of(frame, step_px=150)}),
-        ("mixed", {"animals": both_ways}),
         ("untracked", {"animals": lambda frame: stream_of(frame, every=12), "strays": scattered}),
         ("large", {"animals": lambda frame: stream_of(frame, every=12), "strays": scattered, "box_px": 60}),
     ],
@@ -97,9 +96,15 @@ def test_a_sign_that_lasts_is_told_again_rarely():
     assert second.time_s - first.time_s >= AGAIN_S
 
 
-def test_a_small_shake_is_a_note():
-    (event,) = told(filmed(shift_px=1.0))
-    assert (event.kind, event.fault) == ("shake", False)
+@pytest.mark.parametrize(("kind", "scene"), [("shake", {"shift_px": 1.0}), ("mixed", {"animals": both_ways})])
+def test_what_need_not_spoil_a_count_is_a_note(kind, scene):
+    (event,) = told(filmed(**scene))
+    assert (event.kind, event.fault) == (kind, False)
+
+
+def test_faint_spots_that_make_no_track_are_not_taken_for_fast_animals():
+    (event,) = told(filmed(lambda frame: stream_of(frame, every=12), strays=scattered, strength=1.1))
+    assert event.kind == "faint"
 
 
 def test_the_line_that_is_advised_gets_no_warning():
