@@ -69,7 +69,7 @@ class Bodies:
         self._peaks += stride * float(peak[is_own].sum())
         is_faint = strength < FAINT_STRENGTH
         is_stray = ~is_near & (strength >= 1)
-        is_clear = is_stray & (peak > CLEAR_SHARE * self._peaks / max(self._tracked, 1))
+        is_clear = is_stray & (peak > CLEAR_SHARE * self._peaks / (self._tracked or 1))
         is_large = np.maximum(found.boxes[blob, 2], found.boxes[blob, 3]) > LARGE_PX
         cells = self._cells(xy)
         self._layers["unsettled"][cells[is_stray]] += 1

@@ -29,9 +29,11 @@ def judge_bodies(
     if bodies.looks < LEAST_LOOKS and not final:
         return
     counts = bodies.calm_counts()
-    yield from _faint(counts, final)
+    # Their remedies are opposite, to move closer or back, so only the likelier of these two is told.
+    missed = [*_faint(counts, final), *_strays(counts, bodies.looks, final)]
+    strays_are_strong = counts["stray"] - counts["faint_stray"] > 2 * (counts["faint_stray"] + counts["faint"])
+    yield from missed[-1:] if strays_are_strong else missed[:1]
     yield from _overlap(counts, final)
-    yield from _strays(counts, bodies.looks, final)
     yield from _shake(bodies)
     yield from _restless(bodies.restless(), lines, ignored, camera)
 

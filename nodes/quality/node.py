@@ -72,6 +72,8 @@ class Quality(Node):
         self._batch.append(rows)
         if self._unfound and len(rows.track):
             self._unfound = None
+            if self._bodies.looks > FIRST_LOOKS:  # A long wait's spots were not measured against an animal.
+                self._bodies = Bodies(self._shape)
         while self._looks and self._looks[0].frame <= rows.frame:
             found = self._looks.popleft()
             if found.frame == rows.frame:
@@ -84,7 +86,10 @@ class Quality(Node):
             return None
         self._judged_s = rows.time_s
         self._sum_up()
-        return self._tell(self._findings(final=False))
+        findings = self._findings(final=False)
+        if self._unfound:  # Cameras start before dusk, and there is no count to doubt yet.
+            findings = (finding._replace(fault=False) for finding in findings)
+        return self._tell(findings)
 
     def _sum_up(self) -> None:
         if self._batch:

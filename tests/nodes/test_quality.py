@@ -136,6 +136,22 @@ def test_a_run_that_finds_nothing_says_what_it_saw():
     assert (event.kind, event.data) == ("empty", {"frames": 40, "spots": 4, "peak": 50, "noise": 2})
 
 
+def test_the_wait_before_and_after_an_emergence_casts_no_doubt_on_it():
+    def blotched(message):
+        if isinstance(message, Tracks2D):
+            return message
+        is_blotch = np.arange(len(message.xy)) >= len(message.xy) - 2
+        peak, strength = np.where(is_blotch, 5, 50), np.where(is_blotch, 1.1, 8)
+        return dataclasses.replace(message, peak=peak, strength=strength)
+
+    def emergence(frame):
+        rows = stream_of(frame)
+        return rows[(rows[:, 0] > 1300) & (rows[:, 0] < 1340)]
+
+    events = told(map(blotched, filmed(emergence, 3000, lambda frame: scattered(frame)[:2])))
+    assert [(event.kind, event.fault) for event in events] == [("faint", False)]
+
+
 def test_lost_frames_break_no_tracks():
     assert told(message for message in filmed(frames=600) if message.frame % 40 < 20) == []
 

@@ -35,7 +35,7 @@ WRONG = 0.1  # of the true count, and more than one animal
 
 # Each condition's levels, from easy to hard, as changes to BASE.
 CONDITIONS: dict[str, list[dict[str, Any]]] = {
-    "contrast": [{"contrast_sigma": sigma} for sigma in (60, 20, 14, 10, 7, 4)],
+    "contrast": [{"contrast_sigma": sigma} for sigma in (60, 40, 30, 20, 14, 7)],
     "frame rate": [{"fps": fps, "seconds": 1 + 120 / fps, "in_view": 4} for fps in (15, 12, 9, 7, 5)],
     "nearness": [{"span_px": span, "in_view": 2} for span in (30, 45, 60, 80, 110)],
     "smallness": [{"span_px": span, "in_view": 20, "contrast_sigma": 200} for span in (6, 4, 3, 2)],
