@@ -9,6 +9,8 @@ from nodes.shared.numerics.kernel import Record, kernel, leaf
 from stream.messages import Array
 
 FRAGMENT_SHARE = 0.6  # A blob this much fainter than one of the same sign beside it is its wing.
+WALL_FRAGMENT_SHARE = 0.25  # Where wings have the other sign, one this faint may still be another animal,
+WALL_PEAKS_SHARE = 0.2  # which is taken to be so once the other sign has this share of the peaks.
 BODY_ADVANTAGE = 4.0  # A blob of the bodies' sign is the body, unless one of the other has this many times its peak.
 HALO_SHARE = 0.12  # of the body's peak, below which a part of the other sign is the ringing of a lens or a codec
 TOUCHING_PX = 2.0  # the seam between a bright part and a dark one, where the contrast passes through zero
@@ -29,6 +31,11 @@ def _body_sign(state: Record) -> int:
     if state.polarity:
         return state.polarity
     return -1 if state.dark_peaks > DARK_BODIES_RATIO * state.bright_peaks else 1
+
+
+@leaf
+def _is_before_wall(state: Record) -> bool:
+    return min(state.bright_peaks, state.dark_peaks) > WALL_PEAKS_SHARE * max(state.bright_peaks, state.dark_peaks)
 
 
 @leaf
@@ -60,12 +67,14 @@ def _gap(small: Record, large: Record, runs: Array, limit: float) -> float:
 
 
 @leaf
-def _offer_owner(blobs: Array, runs: Array, part_index: int, whole_index: int, body_sign: int) -> None:
+def _offer_owner(blobs: Array, runs: Array, part_index: int, whole_index: int, state: Record) -> None:
     """A part goes to the nearest blob that could own it. A wing that touches two bodies makes one blob of them."""
     part = blobs[part_index]
     whole = blobs[whole_index]
     same_sign = part.sign == whole.sign
-    if same_sign and (part.peak >= FRAGMENT_SHARE * whole.peak or part.mass > whole.mass):
+    body_sign = _body_sign(state)
+    share = WALL_FRAGMENT_SHARE if part.sign == body_sign and _is_before_wall(state) else FRAGMENT_SHARE
+    if same_sign and (part.peak >= share * whole.peak or part.mass > whole.mass):
         return
     small, large = (part, whole) if part.area < whole.area else (whole, part)
     limit = _widest_gap(large, SAME_SIGN_GAP if same_sign else OTHER_SIGN_GAP)
@@ -109,9 +118,9 @@ def gather(blobs: Array, runs: Array, state: Record) -> Array:
             if max(second.left - first.right, first.left - second.right) > furthest:
                 continue
             if _rank(first, body_sign) > _rank(second, body_sign):
-                _offer_owner(blobs, runs, kept[later], kept[place], body_sign)
+                _offer_owner(blobs, runs, kept[later], kept[place], state)
             elif _rank(first, body_sign) < _rank(second, body_sign):
-                _offer_owner(blobs, runs, kept[place], kept[later], body_sign)
+                _offer_owner(blobs, runs, kept[place], kept[later], state)
     return kept[: _merge_into_owners(blobs, kept[:count], state.polarity)]
 
 

@@ -5,11 +5,13 @@ import numpy as np
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking import kalman
 from nodes.shared.tracking.assignment import CANDIDATES, Grid, assign, offer, within
-from nodes.track2d.clutter import density_at
+from nodes.track2d.clutter import density_at, thickness_at
 from nodes.track2d.state import ACROSS, ALONG, Bodies, Tracker, heading, size_of
 from stream.messages import Array
 
 DETECTED = 0.9  # the chance that an animal in view has a body in a frame
+THICKET_PENALTY = 3.0  # on a match in thick clutter, where an animal is often hidden and a miss is no surprise
+SIGN_CHANGE_PENALTY = 2.0  # A bright animal seldom turns dark, though it can before a wall.
 GATE_SIGMAS = 3.5
 GATE_SIZES = 0.8  # on top: the centre jumps to the wings when the body matches the wall behind it
 SIZE_SCATTER = 0.4  # of the logarithm of an animal's size over a wingbeat
@@ -46,7 +48,8 @@ def unlikeness(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> fl
     peak_scatter = tracker.camera.peak_scatter + FAINT_PEAK_SCATTER / bodies.strength[body]
     peak_change = np.log(abs(bodies.peak[body] / track.peak)) / peak_scatter
     size_change = np.log(size_of(bodies, body) / track.size) / SIZE_SCATTER
-    return np.log((1 + peak_change**2) * (1 + size_change**2)) - USUAL_UNLIKENESS
+    sign_change = SIGN_CHANGE_PENALTY if bodies.peak[body] * track.peak < 0 else 0.0
+    return np.log((1 + peak_change**2) * (1 + size_change**2)) + sign_change - USUAL_UNLIKENESS
 
 
 @leaf
@@ -71,9 +74,10 @@ def match(tracker: Tracker, slots: Array, bodies: Bodies, grid: Grid, slot_of: A
     for row, slot in enumerate(slots):
         track = tracker.tracks[slot]
         radius = GATE_SIGMAS * np.sqrt(max(error_variances(track))) + GATE_SIZES * track.size
+        miss = np.log(1 - DETECTED) + THICKET_PENALTY * thickness_at(tracker, track.state[0], track.state[1])
         for body in near[: within(grid, bodies.xy, track.state[0], track.state[1], radius, near)]:
             if slot_of[body] < 0:
-                offer(columns, costs, row, body, np.log(1 - DETECTED) - log_ratio(tracker, track, bodies, body))
+                offer(columns, costs, row, body, miss - log_ratio(tracker, track, bodies, body))
     return assign(columns, costs, len(bodies.xy))
 
 

@@ -6,7 +6,7 @@ from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking.rows import LAG
 from nodes.track2d import patches
 from nodes.track2d.association import DETECTED, errors
-from nodes.track2d.clutter import density_at
+from nodes.track2d.clutter import density_at, thickness_at
 from nodes.track2d.state import ACROSS, ALONG, HISTORY, MIN_SIZE_PX, NO_LABEL, Bodies, Tracker
 from stream.messages import Array
 
@@ -27,21 +27,28 @@ FAINT_TRAVEL_SIZES = 3.0  # on top, at a strength of 1, falling with its square:
 WAITING_STRENGTH = 1.8  # Few blotches of a codec stay stronger.
 SURE_STRENGTH = 3.0  # from which a body's shape is not the noise's
 ROUGH = 0.2  # the `roughness` from which a background is foliage, rock or a town
-ROUGH_TRAVEL_PX = 2.0  # Before that, an animal must move by this and ROUGH_TRAVEL_SIZES
+ROUGH_STRENGTH = 1.4  # A sharp edge that trembles gives rows of bodies just over the threshold.
+ROUGH_TRAVEL_PX = 2.0  # Before such a background, an animal must move by this and ROUGH_TRAVEL_SIZES
 ROUGH_TRAVEL_SIZES = 0.5
 RESTLESS = 1e-4  # bodies of clutter for each px^2 and frame: about one in a cell every ten frames
 SWAY_PX = 14.0  # Where it is restless, an animal must travel further than leaves sway, and its own size.
 RESTLESS_SPEED_SHARE = 0.8  # and at this share of the species' slowest speed,
 STRONG_STRENGTH = 8.0  # unless it outshines any leaf.
+THICKET_TRAVEL_PX = 50.0  # In thick clutter, a chain of leaves can pass for a path this long.
 STALLED_PX = 1.0  # in `check_every` frames: a faint spot that moves less is what a codec has left of an animal
-STALLED_SWAYS = 0.7  # the same among leaves
+STALLED_SWAYS = 0.7  # the same before a rough background
+STALLED_THICKNESS = 0.4  # In thicker clutter, it must keep up the speed that confirmed it.
 LARGE_PX = 24.0  # A blob this long is near if it is an animal, so it must be fast. A blade or a person is not.
 LARGE_SPEED_SHARE = 0.4  # of the species' slowest speed, as only the part across the view shows
+FLAP_SIZES = 0.3
+LIMB_SIZES = 4.5  # A blob this long is no pair of wings.
 ANCHORED_SHARE = 0.35  # of its centre's way, by less than which an end of a blob has stayed behind
 ECHO_SHARE = 0.35  # of an animal's peak. A codec, or a sensor's tail, leaves fainter copies on its path,
 ECHO_STEPS = (-3.0, 2.0)  # whole steps behind it, and ahead where frames are coded from later ones.
 ECHO_SIZES = (0.75, 0.3)  # how closely, along the path and across it
-WING_SIZES = 1.5  # Within this of an animal, a blob of the other sign is its wing.
+WING_SIZES = 2.0  # Within this of an animal, a blob of the other sign is its wing,
+WAKE_SHARE = 0.5  # and one this much fainter is its wake,
+WAKE_STEP_SIZES = 0.25  # if it moves by less than this in a frame.
 HIDDEN_FACTOR = 3  # A track behind another, or behind leaves, may wait this many times longer than one that vanished.
 
 
@@ -81,7 +88,9 @@ def _is_anchored(track: Record, box: Array, camera: Record) -> bool:
 
 
 @leaf
-def weigh_miss(track: Record) -> None:
+def weigh_miss(tracker: Tracker, track: Record) -> None:
+    thickness = thickness_at(tracker, track.state[0], track.state[1])
+    track.missed += 1 / (1 + (HIDDEN_FACTOR - 1) * thickness)
     track.score += np.log(1 - DETECTED)
 
 
@@ -93,8 +102,10 @@ def _is_echo(tracker: Tracker, x: float, y: float, peak: float) -> bool:
             continue
         right = x - animal.state[0]
         down = y - animal.state[1]
-        if peak * animal.peak < 0 and np.hypot(right, down) < WING_SIZES * animal.size:
-            return True
+        if right**2 + down**2 < (WING_SIZES * animal.size) ** 2:
+            is_slow = np.hypot(animal.state[2], animal.state[3]) < WAKE_STEP_SIZES * animal.size
+            if peak * animal.peak < 0 or (is_slow and abs(peak) < WAKE_SHARE * abs(animal.peak)):
+                return True
         if abs(peak) < ECHO_SHARE * abs(animal.peak):
             step_x = animal.state[2]
             step_y = animal.state[3]
@@ -121,12 +132,15 @@ def _flies(track: Record, camera: Record, speed: float) -> bool:
     """Whether it has moved as an animal would, and as the things around it do not."""
     if track.extent > LARGE_PX and camera.slowest > 0:
         is_slow = speed < LARGE_SPEED_SHARE * camera.slowest * track.extent
-        if is_slow or _mostly(track, track.anchored):
+        is_limb = track.extent > LIMB_SIZES * track.size and _mostly(track, track.anchored)
+        if is_limb or (is_slow and not _flaps(track)):
             return False
     creeps = speed < camera.creep * track.size
     travel = track.travel - FAINT_TRAVEL_SIZES * track.size / track.strength**2
-    if track.roughness > ROUGH and (creeps or travel < ROUGH_TRAVEL_PX + ROUGH_TRAVEL_SIZES * track.size):
-        return False
+    if track.roughness > ROUGH:
+        has_left = travel >= ROUGH_TRAVEL_PX + ROUGH_TRAVEL_SIZES * track.size
+        if creeps or not has_left or track.strength < ROUGH_STRENGTH:
+            return False
     if track.clutter > RESTLESS:
         return travel > SWAY_PX + track.size and not _lingers(track, camera)
     least = TRAVEL_PX + TRAVEL_SIZES * track.size
@@ -134,10 +148,21 @@ def _flies(track: Record, camera: Record, speed: float) -> bool:
 
 
 @leaf
+def _flaps(track: Record) -> bool:
+    """As only wings make a silhouette swing."""
+    return track.hits > LAG and track.roughness < ROUGH and track.flutter > FLAP_SIZES * track.size
+
+
+@leaf
 def _lingers(track: Record, camera: Record) -> bool:
     """Whether it has travelled so slowly that it may only have passed from leaf to leaf."""
-    least_speed = max(camera.creep, RESTLESS_SPEED_SHARE * camera.slowest_sizes) * track.size
-    return track.travel < least_speed * (track.last_seen - track.born) and track.strength < STRONG_STRENGTH
+    frames = track.last_seen - track.born
+    return track.travel < _least_speed(track, camera) * frames and track.strength < STRONG_STRENGTH
+
+
+@leaf
+def _least_speed(track: Record, camera: Record) -> float:
+    return max(camera.creep, RESTLESS_SPEED_SHARE * camera.slowest_sizes) * track.size
 
 
 @leaf
@@ -162,6 +187,9 @@ def _is_a_body(track: Record, speed: float) -> bool:
 def is_animal(tracker: Tracker, track: Record) -> bool:
     is_proved = track.hits >= CONFIRM_HITS and track.strong >= CONFIRM_STRONG and track.score >= CONFIRM_SCORE
     if not is_proved or _mostly(track, track.echoes):
+        return False
+    thickness = thickness_at(tracker, track.state[0], track.state[1])
+    if track.strength < STRONG_STRENGTH and track.travel < thickness * THICKET_TRAVEL_PX:
         return False
     speed = _recent_speed(track, tracker.frame)
     return _is_a_body(track, speed) and _flies(track, tracker.camera, speed)
@@ -188,11 +216,14 @@ def has_stalled(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> b
         return False
     progress = np.hypot(track.state[0] - track.checked_xy[0], track.state[1] - track.checked_xy[1])
     _check_in(track, tracker.frame)
-    if track.strength >= STRONG_STRENGTH or progress > STALLED_SWAYS * (SWAY_PX + track.size):
+    may_be_slow = tracker.camera.slowest == 0 and track.strength >= SURE_STRENGTH and progress >= STALLED_PX
+    if track.strength >= STRONG_STRENGTH or may_be_slow:
         return False
-    is_restless = density_at(tracker, track.state[0], track.state[1], track.strength) > RESTLESS
-    is_faint_and_still = track.strength < SURE_STRENGTH and progress < STALLED_PX
-    return is_restless or is_faint_and_still or patches.roughness(bodies, body) > ROUGH
+    if thickness_at(tracker, track.state[0], track.state[1]) > STALLED_THICKNESS:
+        return progress < _least_speed(track, tracker.camera) * tracker.camera.check_every
+    if progress < STALLED_SWAYS * (SWAY_PX + track.size) and patches.roughness(bodies, body) > ROUGH:
+        return True
+    return track.strength < SURE_STRENGTH and progress < STALLED_PX
 
 
 @leaf
@@ -214,7 +245,6 @@ def is_over(tracker: Tracker, track: Record) -> bool:
     if unseen and not (0 <= x < camera.width and 0 <= y < camera.height):
         return True
     longest = HIDDEN_FACTOR * camera.coast
-    wait = longest if unseen and density_at(tracker, x, y, 0.0) > RESTLESS else camera.coast
-    if unseen > min(wait, track.hits) or tracker.frame - track.last_strong > min(longest, track.hits // 2 + 2):
+    if track.missed > camera.coast or tracker.frame - track.last_strong > min(longest, track.hits):
         return True
     return tracker.frame - track.last_seen > min(longest, track.alone + LAG)

@@ -5,6 +5,7 @@ import numpy as np
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking import kalman
 from nodes.track2d.association import error_variances, errors
+from nodes.track2d.clutter import thickness_at
 from nodes.track2d.state import ACROSS, ALONG, HISTORY, NO_LABEL, Bodies, Tracker, heading, remember, size_of
 from stream.messages import Array
 
@@ -17,6 +18,8 @@ JITTER_RATE = 0.12
 OUTLIER = 6.0  # squared deviations, beyond which an error says no more of the jitter
 TRUSTED = 4.0  # squared deviations, beyond which an error pulls the track no further
 TOUCHING_VARIANCE = 2.0  # times that of an animal alone
+THICKET_VARIANCE = 4.0  # on top, in thick clutter, where the body may be a leaf
+TYPICAL_THICKNESS = 0.5  # In thicker clutter a body says nothing of what the animal is like.
 SHARED_SIZES = 0.35  # the error of a centre that two bodies share
 SIZE_RATES = (0.03, 0.1)  # a frame's weight in the size, for an animal that touches another and for one alone
 PEAK_RATE = 0.3  # higher, as the peak follows the background
@@ -58,34 +61,39 @@ def take_body(tracker: Tracker, track: Record, bodies: Bodies, body: int, alone:
     y = bodies.xy[body, 1]
     error = errors(track, x, y)
     expected = error_variances(track)
-    crowding = 1.0 if alone else TOUCHING_VARIANCE
+    thickness = thickness_at(tracker, x, y) if track.label != NO_LABEL else 0.0
+    crowding = (1.0 if alone else TOUCHING_VARIANCE) + THICKET_VARIANCE * thickness
+    is_typical = thickness < TYPICAL_THICKNESS
     along = crowding * track.jitter[ALONG] + max(error[ALONG] ** 2 / TRUSTED - expected[ALONG], 0.0)
     across = crowding * track.jitter[ACROSS] + max(error[ACROSS] ** 2 / TRUSTED - expected[ACROSS], 0.0)
-    if track.hits >= 2:
+    if track.hits >= 2 and is_typical:
         _learn_jitter(track, error, expected)
-    if track.label != NO_LABEL and alone:
+    if track.label != NO_LABEL and alone and is_typical:
         _learn_from_animal(tracker, track, error[ACROSS] / np.sqrt(expected[ACROSS]), bodies.peak[body])
     predicted = (track.state[0], track.state[1])
     _correct(track, x, y, (along, across), scratch)
     _bridge_gap(track, tracker.frame, track.state[0] - predicted[0], track.state[1] - predicted[1])
 
     track.hits += 1
+    track.missed = 0.0
     track.alone += alone
     track.last_seen = track.last_sign = tracker.frame
     if bodies.strength[body] >= 1:
         track.last_strong = tracker.frame
         track.strong += 1
     track.strength += max(1 / track.hits, STRENGTH_RATE) * (bodies.strength[body] - track.strength)
-    rate = max(1 / track.hits, SIZE_RATES[1 if alone else 0])
+    rate = max(1 / track.hits, SIZE_RATES[1 if alone and is_typical else 0])
     track.size += rate * (size_of(bodies, body) - track.size)
-    rate = max(rate, PEAK_RATE if alone else 0.0)
-    track.peak = np.copysign((1 - rate) * abs(track.peak) + rate * abs(bodies.peak[body]), bodies.peak[body])
+    rate = max(rate, PEAK_RATE if alone and is_typical else 0.0)
+    sign = np.sign(bodies.peak[body] if is_typical else track.peak)
+    track.peak = sign * ((1 - rate) * abs(track.peak) + rate * abs(bodies.peak[body]))
     remember(track, tracker.frame, body, bodies.area[body])
 
 
 @leaf
 def share_body(track: Record, shift_x: float, shift_y: float, scratch: Array) -> None:
     """Overlapping bodies show one centre, which says how far the group has moved but not how it is arranged."""
+    track.missed = 0.0
     variance = (SHARED_SIZES * track.size) ** 2
     _correct(track, track.state[0] + shift_x, track.state[1] + shift_y, (variance, variance), scratch)
 

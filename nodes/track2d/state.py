@@ -22,6 +22,7 @@ TRACK = np.dtype(
         ("last_seen", "i8"),  # the last frame with a body of its own
         ("last_sign", "i8"),  # or with one that it shared
         ("last_strong", "i8"),  # or with one that could have started a track
+        ("missed", "f8"),  # frames since its last sign, of which those in foliage count for less
         ("ended", "i8"),  # the frame after its last, or 0
         ("hits", "i8"),  # frames with a body of its own
         ("state", "f8", 4),  # x, y, and px a frame

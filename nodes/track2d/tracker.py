@@ -97,6 +97,7 @@ def _follow_confirmed(tracker: Tracker, slots: Array, bodies: Bodies, grid: Grid
             if confirmation.has_stalled(tracker, track, bodies, body):
                 track.ended = tracker.frame + 1
         else:
+            confirmation.weigh_miss(tracker, track)
             remember(track, tracker.frame, -1, np.nan)
         if track.last_strong == tracker.frame:
             clutter.explain(tracker, track, 1)
@@ -162,7 +163,7 @@ def _follow_tentative(
             if track.label != NO_LABEL or confirmation.is_waiting(track):
                 clutter.explain(tracker, track, HISTORY)
         else:
-            confirmation.weigh_miss(track)
+            confirmation.weigh_miss(tracker, track)
             remember(track, tracker.frame, -1, np.nan)
         if confirmation.is_over(tracker, track):
             track.ended = tracker.frame + 1
