@@ -23,14 +23,18 @@ NOISE_STEP = 0.01  # of the logarithm of the estimate, for each sample
 
 
 @leaf
-def value_at(picture: Array, x: int, y: int) -> float:
+def _value_at(picture: Array, x: int, y: int) -> float:
     """Beyond the picture's edge, the nearest pixel."""
     return np.float64(picture[min(max(y, 0), picture.shape[0] - 1), min(max(x, 0), picture.shape[1] - 1)])
 
 
 @leaf
 def contrast_at(picture: Picture, model: Model, x: int, y: int) -> float:
-    return value_at(picture.pixels, x, y) - value_at(model.level, x, y) - picture.offset
+    """Beyond the picture's edge, none."""
+    height, width = picture.pixels.shape
+    if 0 <= x < width and 0 <= y < height:
+        return np.float64(picture.pixels[y, x]) - model.level[y, x] - picture.offset
+    return 0.0
 
 
 @leaf
@@ -38,13 +42,17 @@ def fine_mean(picture: Array, x: int, y: int) -> float:
     weighted = 0.0
     for down in range(-1, 2):
         for across in range(-1, 2):
-            weighted += (2 - abs(down)) * (2 - abs(across)) * value_at(picture, x + across, y + down)
+            weighted += (2 - abs(down)) * (2 - abs(across)) * _value_at(picture, x + across, y + down)
     return weighted / 16
 
 
 @leaf
 def fine_response(picture: Picture, model: Model, x: int, y: int) -> float:
-    return fine_mean(picture.pixels, x, y) - fine_mean(model.level, x, y) - picture.offset
+    weighted = 0.0
+    for down in range(-1, 2):
+        for across in range(-1, 2):
+            weighted += (2 - abs(down)) * (2 - abs(across)) * contrast_at(picture, model, x + across, y + down)
+    return weighted / 16
 
 
 @leaf

@@ -16,7 +16,9 @@ MAX_SHIFT_PX = 8  # A picture that has moved further is another scene, and is le
 MIN_SHIFT_PX = 0.04  # Less than this is not worth the blur of a resampling.
 BORDER_PX = MAX_SHIFT_PX + 3  # Edge pixels lie this far inside the picture, so that no shift reads outside it.
 TILES = 20  # each way; the steepest pixel of each tile is an edge pixel
-EDGE_SIGMAS = 2.0  # The least slope of an edge, for each pixel. A sensor's fixed pattern has less.
+STEEPEST_SHARE = 0.4  # of the steepest slopes, from which a slope is an edge,
+EDGE_SIGMAS = (0.8, 2.0)  # within these bounds. Noise has less; on rough rock, the shake itself inflates the noise.
+RAMP_PX = 6  # A slope that goes on this far each way is no edge, as a shift along it looks like a change of level.
 MIN_EDGE_PIXELS = 10
 MIN_SPREAD = 0.5  # of the picture's width or height. Edges that lie closer together may be one animal's.
 SLACK_PX = 0.3  # by which an edge may miss its place and still agree with a shift
@@ -40,7 +42,8 @@ class Edges(NamedTuple):
 def find_edges(mean: Array, sigma: float) -> Array:
     """(n, 2) places of edge pixels, or none if they could not tell a shift of the whole picture."""
     slopes = _steepest_of_tiles(mean)
-    places = slopes[slopes[:, 2] > EDGE_SIGMAS * sigma, :2].astype(np.int64)
+    least = np.clip(STEEPEST_SHARE * np.sort(slopes[:, 2])[-MIN_EDGE_PIXELS], *np.multiply(EDGE_SIGMAS, sigma))
+    places = slopes[slopes[:, 2] > least, :2].astype(np.int64)
     if len(places) < MIN_EDGE_PIXELS or (np.ptp(places, axis=0) < MIN_SPREAD * np.array(mean.shape[::-1])).all():
         return np.zeros((0, 2), np.int64)
     return places
@@ -54,6 +57,8 @@ def _steepest_of_tiles(mean: Array) -> Array:
     for y in range(BORDER_PX, height - BORDER_PX, 2):
         for x in range(BORDER_PX, width - BORDER_PX):
             along_x, along_y = _slope(mean, x, y)
+            along_x -= (mean[y, x + RAMP_PX] - mean[y, x - RAMP_PX]) / (2 * RAMP_PX)
+            along_y -= (mean[y + RAMP_PX, x] - mean[y - RAMP_PX, x]) / (2 * RAMP_PX)
             steepness = along_x * along_x + along_y * along_y
             tile = y * TILES // height * TILES + x * TILES // width
             if steepness > best[tile, 2]:
@@ -173,7 +178,8 @@ def shift_back(pixels: Array, shift: tuple[float, float], beyond: Array) -> Arra
     moved = cv2.sepFilter2D(pixels, -1, taps_x, taps_y, anchor=(1, 1), borderType=cv2.BORDER_REPLICATE)
     source, target = _overlap(pixels.shape, whole)
     steady = beyond.copy()
-    steady[target] = moved[source]
+    inner = (slice(1, -2),) * 2  # The spline needs a pixel before its place and two after.
+    steady[target][inner] = moved[source][inner]
     return steady
 
 

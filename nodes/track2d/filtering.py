@@ -4,6 +4,7 @@ import numpy as np
 
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking import kalman
+from nodes.track2d import patches
 from nodes.track2d.association import error_variances, errors
 from nodes.track2d.clutter import thickness_at
 from nodes.track2d.state import ACROSS, ALONG, HISTORY, NO_LABEL, Bodies, Tracker, heading, remember, size_of
@@ -20,6 +21,7 @@ TRUSTED = 4.0  # squared deviations, beyond which an error pulls the track no fu
 TOUCHING_VARIANCE = 2.0  # times that of an animal alone
 THICKET_VARIANCE = 4.0  # on top, in thick clutter, where the body may be a leaf
 TYPICAL_THICKNESS = 0.5  # In thicker clutter a body says nothing of what the animal is like.
+CUT_SIZES = 0.5  # the error of a centre that the picture's edge has cut
 SHARED_SIZES = 0.35  # the error of a centre that two bodies share
 SIZE_RATES = (0.03, 0.1)  # a frame's weight in the size, for an animal that touches another and for one alone
 PEAK_RATE = 0.3  # higher, as the peak follows the background
@@ -34,6 +36,11 @@ SETTLED_HITS = 8  # after which a track's errors no longer come from its start
 @leaf
 def first_jitter(size: float) -> float:
     return FIRST_JITTER_PX2 + (FIRST_JITTER_SIZES * size) ** 2
+
+
+@leaf
+def cut_variance(track: Record) -> float:
+    return (CUT_SIZES * track.size) ** 2
 
 
 @leaf
@@ -66,6 +73,10 @@ def take_body(tracker: Tracker, track: Record, bodies: Bodies, body: int, alone:
     is_typical = thickness < TYPICAL_THICKNESS
     along = crowding * track.jitter[ALONG] + max(error[ALONG] ** 2 / TRUSTED - expected[ALONG], 0.0)
     across = crowding * track.jitter[ACROSS] + max(error[ACROSS] ** 2 / TRUSTED - expected[ACROSS], 0.0)
+    is_cut = patches.is_cut(tracker.camera, bodies, body)
+    if is_cut:
+        along += cut_variance(track)
+        across += cut_variance(track)
     if track.hits >= 2 and is_typical:
         _learn_jitter(track, error, expected)
     if track.label != NO_LABEL and alone and is_typical:
@@ -80,7 +91,8 @@ def take_body(tracker: Tracker, track: Record, bodies: Bodies, body: int, alone:
     track.last_seen = track.last_sign = tracker.frame
     if bodies.strength[body] >= 1:
         track.last_strong = tracker.frame
-        track.strong += 1
+        if not is_cut or track.hits > HISTORY:
+            track.strong += 1
     track.strength += max(1 / track.hits, STRENGTH_RATE) * (bodies.strength[body] - track.strength)
     rate = max(1 / track.hits, SIZE_RATES[1 if alone and is_typical else 0])
     track.size += rate * (size_of(bodies, body) - track.size)

@@ -1,9 +1,9 @@
-"""What a body's patch says of a tentative track: how rough the background is, and which way the body is smeared."""
+"""What a body's patch says: whether it is whole, how rough the background is, and which way the body is smeared."""
 
 import numpy as np
 
-from nodes.shared.numerics.kernel import leaf
-from nodes.track2d.state import Bodies
+from nodes.shared.numerics.kernel import Record, leaf
+from nodes.track2d.state import Bodies, size_of
 
 STREAK_CONTRAST = 115  # of 255: above this lies the body, and below it the wings
 STREAK_ASPECT = 2.5  # length over width, from which a body is a streak
@@ -15,6 +15,17 @@ def _start_of(bodies: Bodies, blob: int) -> int:
     for earlier in range(blob):
         start += bodies.boxes[earlier, 2] * bodies.boxes[earlier, 3]
     return start
+
+
+@leaf
+def is_cut(camera: Record, bodies: Bodies, body: int) -> bool:
+    """Whether it reaches the picture's edge. What shows may then be only a wing."""
+    box = bodies.boxes[bodies.blob[body]]
+    if box[0] > 0 and box[1] > 0 and box[0] + box[2] < camera.width and box[1] + box[3] < camera.height:
+        return False
+    x = bodies.xy[body, 0]
+    y = bodies.xy[body, 1]
+    return min(x, y, camera.width - 1 - x, camera.height - 1 - y) < size_of(bodies, body)
 
 
 @leaf

@@ -14,7 +14,7 @@ from nodes.track2d import flow, patches
 from nodes.track2d.association import DETECTED, unlikeness
 from nodes.track2d.clutter import density_at
 from nodes.track2d.confirmation import weigh_hit
-from nodes.track2d.filtering import STREAK_JITTER, first_jitter, predict, take_body
+from nodes.track2d.filtering import STREAK_JITTER, cut_variance, first_jitter, predict, take_body
 from nodes.track2d.state import ALONG, HISTORY, NO_LABEL, Bodies, Tracker, remember, size_of
 from stream.messages import Array
 
@@ -47,7 +47,9 @@ def _begin(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> None:
     _name(tracker, track)
     track.label = NO_LABEL
     track.born = track.last_seen = track.last_sign = track.last_strong = tracker.frame
-    track.hits = track.strong = 1
+    is_cut = patches.is_cut(tracker.camera, bodies, body)
+    track.hits = 1
+    track.strong = 0 if is_cut else 1
     track.ended = track.alone = track.echoes = track.anchored = 0
     track.score = track.travel = track.extent = track.roughness = track.clutter = track.flutter = 0.0
     track.last_error = 0.0
@@ -62,7 +64,7 @@ def _begin(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> None:
     for axis in range(2):
         track.state[axis] = track.origin[axis] = bodies.xy[body, axis]
         track.first_flap[axis] = bodies.flap[body, axis]
-        track.covariance[axis, axis] = track.jitter[axis]
+        track.covariance[axis, axis] = track.jitter[axis] + (cut_variance(track) if is_cut else 0.0)
         track.covariance[2 + axis, 2 + axis] = UNKNOWN_SPEED_PX**2
     remember(track, tracker.frame, body, bodies.area[body])
 

@@ -35,7 +35,7 @@ TRACK = np.dtype(
         ("score", "f8"),
         ("origin", "f8", 2),
         ("travel", "f8"),  # px: the furthest that it has been from there
-        ("strong", "i8"),  # hits that could have started a track
+        ("strong", "i8"),  # hits that were whole, and could have started a track
         ("alone", "i8"),  # hits with a blob to itself
         ("echoes", "i8"),  # hits that a stronger animal could have left
         ("began_in_large", "i8"),  # whether it began in the blob of a large animal, whose markings can pass for bodies
