@@ -36,8 +36,8 @@ CEILINGS = {
 # Recall and precision, about 0.02 below the measured figures.
 BIRD_FLOORS = {
     "IR_BIRD_001": (0.98, 0.92),
-    "IR_BIRD_007": (0.63, 0.98),
-    "IR_BIRD_027": (0.96, 0.86),
+    "IR_BIRD_007": (0.97, 0.98),
+    "IR_BIRD_027": (0.98, 0.86),
     "IR_BIRD_030": (0.98, 0.96),
     "IR_BIRD_044": (0.98, 0.93),
 }
@@ -97,18 +97,22 @@ def test_a_bat_that_is_not_ours(tmp_path):
     assert_accurate("emergence-synthetic", scene, tables)
 
 
-def test_real_thermal_bats(tmp_path):
-    found = pd.read_csv(tables_of(tmp_path, data("bats-thermal") / "frames", "--fps", 131.5) / "tracks2d.csv")
-    reference, scored = (
-        pd.read_csv(data("bats-thermal") / "centroids.csv").query("frame >= 30"),
-        found.query("frame >= 30"),
-    )
+@pytest.mark.parametrize("threshold", ["fixed", "automatic"])
+def test_real_thermal_bats(tmp_path, threshold):
+    """The reference lacks the faint bats, which the automatic threshold finds; those must at least fly."""
+    footage = data("bats-thermal") / "frames", "--fps", 131.5, "--set", f"segment.threshold={threshold}"
+    found = pd.read_csv(tables_of(tmp_path, *footage) / "tracks2d.csv")
+    reference = pd.read_csv(data("bats-thermal") / "centroids.csv").query("frame >= 30")
+    scored = found.query("frame >= 30")
     apart = [
         cdist(r[["x", "y"]], scored[scored.frame == frame][["x", "y"]]).min(axis=1)
         for frame, r in reference.groupby("frame")
     ]
-    assert (np.concatenate(apart) <= 15).mean() >= 0.88
-    assert len(scored) <= 1.7 * len(reference)
+    assert (np.concatenate(apart) <= 15).mean() >= 0.96
+    assert len(scored) <= (1.7 if threshold == "fixed" else 1.85) * len(reference)
+    ends = found.groupby("track")[["x", "y"]]
+    flown_px = np.linalg.norm(ends.transform("max") - ends.transform("min"), axis=1)
+    assert (flown_px > 20).mean() >= 0.97
     wingbeats = found.groupby("track").wingbeat_hz.median().dropna()
     assert len(wingbeats) >= 30
     assert wingbeats.between(8.5, 12.5).mean() >= 0.8
