@@ -14,7 +14,7 @@ from nodes.segment.filters import FINE, WHITE_NOISE, learn_filter_noise
 from nodes.segment.judge import judge
 from nodes.segment.patches import Patches, cut_patches
 from nodes.segment.runs import RUN, TOO_MANY, find_runs, smooth_difference
-from nodes.segment.shake import Steadier, find_shift
+from nodes.segment.shake import MAX_SHIFT_PX, Steadier, find_shift
 from nodes.segment.state import STATE, WHITE, Model, Picture, empty_model
 from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import Record, kernel
@@ -35,6 +35,7 @@ CHANGED = 1.5  # times the usual noise
 WEAK_ALARMS = 200  # times the false-alarm rate, for blobs that may only continue a track
 EIGHT_BIT_COUNT = 16
 STEADYING_PASSES = 2  # over the first frames; each median of steadier frames is a sharper reference for the next
+INNER = (slice(MAX_SHIFT_PX, -MAX_SHIFT_PX),) * 2  # the part of a picture that every steadied frame shows
 POLARITY = {"either": 0, "bright": 1, "dark": -1}
 FIELDS = ("xy", "area", "peak", "strength", "blob", "flap", "outline", "boxes", "pixels", "contrast")
 
@@ -178,11 +179,13 @@ class Segmenter:
         picks = np.unique(np.linspace(0, len(frames) - 1, background.SAMPLES).round().astype(int))
         samples = [self._counts(frames[pick]) for pick in picks]
         self._learn_from(samples)
+        shaken_variance = self.model.variance.copy()
         for _ in range(STEADYING_PASSES):
             steady = [self._steadier.steady(sample, 0, look=True) for sample in samples]
             if all(after is before for after, before in zip(steady, samples, strict=True)):
                 break
             self._learn_from(steady)
+            self._doubt_border(shaken_variance)
         self._previous = samples[0]
         probes = np.array([frame.ravel()[self._places] for frame in frames])
         self._is_lively = len(frames) > 1 and np.median((probes[1:] != probes[:-1]).mean(axis=1)) > LIVELY_SHARE
@@ -227,6 +230,12 @@ class Segmenter:
         np.clip(model.variance, self._sigma**2, (background.MAX_FIRST_SPREAD * self._sigma) ** 2, out=model.variance)
         _refresh(self._states, *model)
         self._steadier = Steadier(model, self._sigma, self.state["memory_frames"])
+
+    def _doubt_border(self, shaken_variance: Array) -> None:
+        """Not every steadied frame reaches the border, so the background there stays blurred by the shake."""
+        border = np.pad(np.zeros_like(self.model.ignored)[INNER], MAX_SHIFT_PX, constant_values=True)
+        self.model.variance[border] = shaken_variance[border]
+        _refresh(self._states, *self.model)
 
     def _counts(self, frame: Array) -> Array:
         """The one kind of picture for which the kernels are compiled."""

@@ -40,7 +40,7 @@ STALLED_SWAYS = 0.7  # the same before a rough background
 STALLED_THICKNESS = 0.4  # In thicker clutter, it must keep up the speed that confirmed it.
 LARGE_PX = 24.0  # A blob this long is near if it is an animal, so it must be fast. A blade or a person is not.
 LARGE_SPEED_SHARE = 0.4  # of the species' slowest speed, as only the part across the view shows
-FLAP_SIZES = 0.3
+FLAP_CHANGE = 0.5  # of its area in a whole beat, by which a flapping silhouette at least changes
 LIMB_SIZES = 4.5  # A blob this long is no pair of wings.
 ANCHORED_SHARE = 0.35  # of its centre's way, by less than which an end of a blob has stayed behind
 ECHO_SHARE = 0.35  # of an animal's peak. A codec, or a sensor's tail, leaves fainter copies on its path,
@@ -61,11 +61,17 @@ def weigh_hit(tracker: Tracker, track: Record, bodies: Bodies, body: int, log_ra
     weight = 1 / min(track.hits - 1, HISTORY)
     track.score = min(track.score + min(log_ratio, MAX_HIT_SCORE), MAX_SCORE)
     track.travel = max(track.travel, np.hypot(track.state[0] - track.origin[0], track.state[1] - track.origin[1]))
+    first = track.first_box
+    box_way = np.hypot(box[0] - first[0] + (box[2] - first[2]) / 2, box[1] - first[1] + (box[3] - first[3]) / 2)
+    track.box_speed = box_way / (tracker.frame - track.born)
     track.extent = max(track.extent * (1 - 1 / (4 * HISTORY)), box[2], box[3])
     track.roughness += weight * (patches.roughness(bodies, body) - track.roughness)
     track.clutter += weight * (density_at(tracker, x, y, bodies.strength[body]) - track.clutter)
     swing = np.hypot(bodies.flap[body, 0] - track.first_flap[0], bodies.flap[body, 1] - track.first_flap[1])
     track.flutter = max(track.flutter, swing)
+    area_before = track.area[(tracker.frame - 1) % HISTORY]
+    if track.hits > 2 and abs(bodies.area[body] / area_before - 1) > FLAP_CHANGE * tracker.camera.beats:
+        track.changes += 1
     if track.hits > 2 and _is_echo(tracker, x, y, bodies.peak[body]):
         track.echoes += 1
     if track.hits > 2 and _is_anchored(track, box, tracker.camera):
@@ -131,7 +137,7 @@ def _recent_speed(track: Record, frame: int) -> float:
 def _flies(track: Record, camera: Record, speed: float) -> bool:
     """Whether it has moved as an animal would, and as the things around it do not."""
     if track.extent > LARGE_PX and camera.slowest > 0:
-        is_slow = speed < LARGE_SPEED_SHARE * camera.slowest * track.extent
+        is_slow = min(speed, track.box_speed) < LARGE_SPEED_SHARE * camera.slowest * track.extent
         is_limb = track.extent > LIMB_SIZES * track.size and _mostly(track, track.anchored)
         if is_limb or (is_slow and not _flaps(track)):
             return False
@@ -144,13 +150,13 @@ def _flies(track: Record, camera: Record, speed: float) -> bool:
     if track.clutter > RESTLESS:
         return travel > SWAY_PX + track.size and not _lingers(track, camera)
     least = TRAVEL_PX + TRAVEL_SIZES * track.size
-    return travel > least or (track.hits > LAG and track.strength > SURE_STRENGTH and track.flutter > least)
+    return travel > least or (track.hits > LAG and track.strength > STRONG_STRENGTH and track.flutter > least)
 
 
 @leaf
 def _flaps(track: Record) -> bool:
-    """As only wings make a silhouette swing."""
-    return track.hits > LAG and track.roughness < ROUGH and track.flutter > FLAP_SIZES * track.size
+    """Only wings change a silhouette's area in most frames."""
+    return track.hits > LAG and track.roughness < ROUGH and _mostly(track, track.changes)
 
 
 @leaf

@@ -20,6 +20,7 @@ NOTHING_SEEN = np.zeros(0, SEEN_2D)
 CREEP_SIZES_S = 3.0
 SWAY_S = 1.0  # in which a branch swings back to where it was
 CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shifts within the body, at any frame rate
+MAX_BEATS = 0.2  # a frame; the area peaks twice a beat, so a longer step changes it no more
 SURE_STRENGTH = 4.0  # for detections that state none, which passed a fixed threshold
 
 
@@ -33,6 +34,7 @@ def _camera_record(run: Run, name: str, restarts: int) -> Array:
     camera["typical_speed"] = species.speed_m_s.typical / species.size_m / run.fps
     camera["fastest"] = species.speed_m_s.high / species.size_m / run.fps
     camera["creep"] = CREEP_SIZES_S / run.fps
+    camera["beats"] = min(species.wingbeat_hz.typical / run.fps, MAX_BEATS)
     camera["density"] = (species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / run.fps**3 + CENTRE_WANDER**2
     camera["coast"] = max(round(run.settings.track.coast_s * run.fps), LAG)
     camera["check_every"] = max(round(SWAY_S * run.fps), 2 * HISTORY)

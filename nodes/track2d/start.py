@@ -50,7 +50,7 @@ def _begin(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> None:
     is_cut = patches.is_cut(tracker.camera, bodies, body)
     track.hits = 1
     track.strong = 0 if is_cut else 1
-    track.ended = track.alone = track.echoes = track.anchored = 0
+    track.ended = track.alone = track.echoes = track.anchored = track.changes = 0
     track.score = track.travel = track.extent = track.roughness = track.clutter = track.flutter = 0.0
     track.last_error = 0.0
     track.size = size_of(bodies, body)

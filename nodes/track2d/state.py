@@ -40,7 +40,9 @@ TRACK = np.dtype(
         ("echoes", "i8"),  # hits that a stronger animal could have left
         ("began_in_large", "i8"),  # whether it began in the blob of a large animal, whose markings can pass for bodies
         ("anchored", "i8"),  # hits at which one end of its blob had stayed behind, as a blade's or a branch's does
+        ("changes", "i8"),  # hits at which its area had changed as a wingbeat changes it
         ("first_box", "i8", 4),
+        ("box_speed", "f8"),  # px a frame since then, which does not jump as the warmest spot of a large thing does
         ("strength", "f8"),  # the mean of its bodies'
         ("extent", "f8"),  # px: the greatest length of its blob
         ("roughness", "f8"),  # the mean spread of the pixels around its blob, as a share of its contrast
@@ -67,6 +69,7 @@ CAMERA = np.dtype(
         ("typical_speed", "f8"),
         ("fastest", "f8"),
         ("creep", "f8"),  # sizes a frame: what is slower before a rough background is foliage or traffic
+        ("beats", "f8"),  # a frame, but no more than still shows as a change from one frame to the next
         ("density", "f8"),  # sizes^2 a frame^3: the process noise
         ("coast", "i8"),  # frames
         ("check_every", "i8"),  # frames between looks at a track's progress

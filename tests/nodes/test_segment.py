@@ -174,7 +174,7 @@ def test_a_bright_body_with_dark_wings_is_one_animal_centred_on_its_body():
         return (WALL * (1 - wings) - 500 * wings) * (1 - body) + 400 * body
 
     for n, found in enumerate(segmented(before_wall)):
-        assert found["xy"] == pytest.approx(np.array([[20 + 2 * n, 42]]), abs=1.5)
+        assert found["xy"] == pytest.approx(np.array([[20 + 2 * n, 42]]), abs=2)  # The wings are 9 px away.
         assert found["flap"][0, 1] < -2
 
 

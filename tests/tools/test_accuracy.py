@@ -208,4 +208,5 @@ def test_animals_that_only_flit_past_say_nothing_against_the_calibration(tmp_pat
     size = "--set", "scene.width=96", "--set", "scene.height=64", "--set", "fps=20"
     wingstream("simulate", "--out", "scene", *size, "--seconds", 20, "--in-view", 1)
     assert pd.read_csv("scene/truth3d.csv").groupby("animal").size().max() < 6
-    assert not [event for event in summary(tables_of(tmp_path, "scene/rig.yaml"))["events"] if event["fault"]]
+    faults = {event["kind"] for event in summary(tables_of(tmp_path, "scene/rig.yaml"))["events"] if event["fault"]}
+    assert faults == {"empty"}  # They are too brief to track, which is said.

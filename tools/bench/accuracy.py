@@ -211,6 +211,8 @@ def score(scene: Path, tables: Path) -> dict[str, float]:
     """Figures such as `2d_idf1` and `3d_mota`. A space without rows, in the truth or the tables, has none."""
     figures = {}
     for space, scorer in (("2d", score_2d), ("3d", score_3d)):
+        if not (scene / f"truth{space}.csv").exists():
+            continue
         truth = read_table(scene / f"truth{space}.csv")
         found = read_table(tables / f"tracks{space}.csv")
         if len(truth["frame"]) and len(found["frame"]):
