@@ -184,7 +184,15 @@ class Poses(Message):
     wrist_deg: Array  # the hand above the arm's plane
     span_m: Array
     landmark_names: list[str]
-    landmarks: Array  # (n, landmarks, 3) in the world
+    landmarks: Array  # (n, landmarks, 3) in the world; those of the wings are NaN where the picture does not show them
+    # Error bars: the true error is smaller in nine rows of ten.
+    position_error_m: Array | None = None
+    orientation_error_deg: Array | None = None
+    wingtip_error_m: Array | None = None  # the mean of the two tips, about the body
+    phase: Array | None = None  # (n,) of the wingbeat, in turns from the top of the stroke; NaN while gliding
+    gliding: Array | None = None  # (n,) 1 or 0, or NaN where it is not known
+    wind_m_s: Array | None = None  # (3,) the air's motion, as the crowd shows it; NaN while it is not known
+    wind_error_m_s: Array | None = None  # (3,) its standard deviation, which is large along the line of flight
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,7 @@ def settle(tracker: Tracker, frame: int, weights: Array) -> Array:
             row.track = track.serial
             row.views = track.views[entry]
             row.residual_px = track.residual_px[entry]
-            row.wingbeat_hz = row.wingbeat_confidence = np.nan
+            row.wingbeat_hz = row.wingbeat_confidence = row.gliding = row.position_error_m = np.nan
             _fit_parabola(row, track, frame, weights, tracker.rules, parabola)
             _restore_bobbing(row, track, entry, tracker.rules, point)
         if track.ended and frame >= track.last_fix:

@@ -54,7 +54,8 @@ SETTLED_3D = np.dtype(
         ("views", "i4"),  # that saw it
         ("residual_px", "f4"),
         ("wing_signal", "f4", 3),
-        ("padding", "f4"),  # keeps the size a multiple of 8 bytes
+        ("position_error_m", "f4"),  # which holds the true error in nine rows of ten
+        ("gliding", "f8"),  # 1 or 0, or NaN where it is not known
     ]
 )
 
