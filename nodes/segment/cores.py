@@ -64,9 +64,9 @@ def _sort_warm_pixels(warmth: Array, layout: Layout, least: float, order: Array)
                     starts[LEVELS - np.int64(warmth[pixel])] += 1
     for rank in range(LEVELS):
         starts[rank + 1] += starts[rank]
-    for pixel in warm[:count]:
-        rank = LEVELS - 1 - np.int64(warmth[pixel])
-        order[starts[rank]] = pixel
+    for index in range(count):
+        rank = LEVELS - 1 - np.int64(warmth[warm[index]])
+        order[starts[rank]] = warm[index]
         starts[rank] += 1
     return count
 

@@ -1,5 +1,7 @@
 """Gives each blob a strength, and rejects noise, blinking pixels, ghosts and swaying edges."""
 
+from typing import Any
+
 import numpy as np
 
 from nodes.segment import filters
@@ -73,7 +75,7 @@ def _peak_place(picture: Picture, model: Model, run: Record) -> tuple[int, int]:
     for x in range(run.start + 1, run.end):
         if run.sign * (contrast_at(picture, model, x, run.row) - contrast_at(picture, model, best, run.row)) > 0:
             best = x
-    return np.int64(best), np.int64(run.row)
+    return int(np.int64(best)), int(np.int64(run.row))
 
 
 @leaf
@@ -131,7 +133,7 @@ def _filtered_strength(picture: Picture, model: Model, state: Record, runs: Arra
         return 0.0
     sigma = max(picture.sigma, min(fine_mean(model.margin, x, y), 2.0 * model.margin[y, x]) / state.grow_sigma)
     least_noise = FILTER_FLOOR * state.noise_floor
-    box = (np.int64(blob.left), np.int64(blob.top), np.int64(blob.right), np.int64(blob.bottom))
+    box: Any = (np.int64(blob.left), np.int64(blob.top), np.int64(blob.right), np.int64(blob.bottom))
     ring = max(blob.sign * filters.ring_mean(picture, model, box, state.grow_sigma * sigma), 0.0)
     coarse = blob.sign * filters.coarse_response(picture, model, x, y)
     z = max(

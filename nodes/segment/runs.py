@@ -46,7 +46,7 @@ def find_runs(pixels: Array, model: Model, offset: int, least_margin: int, runs:
                 bright = dark = 0
                 for x in range(left, width):
                     change = np.int64(pixels[y, x]) - min(max(level[y, x] + offset, 0), WHITE)
-                    limit = max(np.int64(margin[y, x]), least_margin)
+                    limit = max(int(np.int64(margin[y, x])), least_margin)
                     bright |= np.int64(change > limit) << (x - left)
                     dark |= np.int64(-change > limit) << (x - left)
             count = _append_runs(runs, count, y, left, bright, dark)

@@ -122,7 +122,11 @@ def test_a_folder_keeps_time_across_missing_images_and_survives_a_cut_last_one(t
     (folder / "38.png").write_bytes((folder / "38.png").read_bytes()[:99])
     quickly("run", folder, "--fps", 30, "--out", "out")
     assert [stamp.frame for stamp in open_recording("out").messages("stamps")] == [*range(5), *range(8, 14)]
-    assert {event.kind for event in open_recording("out").messages("events") if event.fault} == {"dropped", "cut"}
+    assert {event.kind for event in open_recording("out").messages("events") if event.fault} == {
+        "dropped",
+        "cut",
+        "empty",
+    }
 
 
 def test_a_folder_of_two_cameras_is_warned_of_and_one_of_two_depths_refused():
