@@ -65,7 +65,7 @@ def _sort_warm_pixels(warmth: Array, layout: Layout, least: float, order: Array)
     for rank in range(LEVELS):
         starts[rank + 1] += starts[rank]
     for index in range(count):
-        rank = LEVELS - 1 - np.int64(warmth[warm[index]])
+        rank = LEVELS - 1 - int(np.int64(warmth[warm[index]]))
         order[starts[rank]] = warm[index]
         starts[rank] += 1
     return count

@@ -49,3 +49,17 @@ def test_an_animal_that_hovers_is_one_track_and_is_not_absorbed(span):
     assert (lengths > 10).sum() == 1  # A wing that comes into view ahead of its body has a few rows of its own.
     assert rows[-1].xy[0] == pytest.approx((100, 60), abs=1 + span / 10)
     assert rows[-1].wingbeat_hz[0] == pytest.approx(5, abs=0.2)
+
+
+def test_animals_that_step_twice_their_size_and_are_seen_five_times_are_one_track_each():
+    random = np.random.default_rng(0)
+    frames = random.normal(4000, 3, (150, 96, 160))
+    rows, columns = np.mgrid[:96, :160]
+    for first in range(30, 140, 10):
+        y = random.uniform(20, 76)
+        for step in range(5):
+            along, across = columns - 16 - 32 * step, rows - y - 2 * step
+            frames[first + step] += 200 * np.exp(-0.5 * ((along / 4) ** 2 + (across / (1.5 + step % 2)) ** 2))
+    found = staged(list(frames.astype(np.uint16)), 30.0, "tadarida")
+    _, lengths = np.unique(np.concatenate([tracks.track for tracks in found]), return_counts=True)
+    assert lengths.tolist() == [5] * 11

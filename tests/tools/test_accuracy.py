@@ -41,6 +41,8 @@ BIRD_FLOORS = {
     "IR_BIRD_030": (0.98, 0.96),
     "IR_BIRD_044": (0.98, 0.93),
 }
+# Model-labelled: a bird that flies on, faint, after its labels end. From this frame, and between these corners.
+UNLABELLED_BIRDS = {"IR_BIRD_001": (252, (130, 74), (170, 90))}
 
 
 def tables_of(tmp_path, *arguments):
@@ -152,7 +154,9 @@ def test_real_birds_among_trees_and_clouds(clip):
         high = boxes[:, None, :2] + boxes[:, None, 2:] + 1
         inside = ((low <= found.xy) & (found.xy <= high)).all(axis=2)
         hits += inside[linear_sum_assignment(inside, maximize=True)].sum()
-        rows += len(found.xy)
+        since, corner, far_corner = UNLABELLED_BIRDS.get(clip, (np.inf, 0, 0))
+        unlabelled = (found.frame >= since) & ((corner <= found.xy) & (found.xy <= far_corner)).all(axis=1)
+        rows += (inside.any(axis=0) | ~unlabelled).sum()
     recall_floor, precision_floor = BIRD_FLOORS[clip]
     assert hits / (labelled.frame > 30).sum() >= recall_floor
     assert hits / rows >= precision_floor
