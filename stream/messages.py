@@ -191,7 +191,9 @@ class Poses(Message):
     wingtip_error_m: Array | None = None  # the mean of the two tips, about the body
     phase: Array | None = None  # (n,) of the wingbeat, in turns from the top of the stroke; NaN while gliding
     gliding: Array | None = None  # (n,) 1 or 0, or NaN where it is not known
-    wind_m_s: Array | None = None  # (2,) the air's motion along x and y, as the crowd shows it; NaN while it is not known
+    wind_m_s: Array | None = (
+        None  # (2,) the air's motion along x and y, as the crowd shows it; NaN while it is not known
+    )
     wind_error_m_s: Array | None = None  # (2,) its standard deviation, which is large along the line of flight
 
 

@@ -1,18 +1,24 @@
 """Each field condition does to the picture what its setting says, and the truth stays on the animal."""
 
+import csv
+
 import av
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from nodes.acquire.footage import open_footage
+from nodes.shared.body.model import articulate, cycle_table
 from nodes.shared.body.species import load_species
 from nodes.shared.run.settings import Line, SceneSettings
 from nodes.shared.simulate.raster import SKY
 from nodes.shared.simulate.render import Renderer
 from nodes.shared.simulate.scene import Scene, place_cameras
 from nodes.shared.simulate.sensor import NOISE, tail
-from nodes.shared.simulate.truth import truth_rows
+from nodes.shared.simulate.stroke import COLUMNS
+from nodes.shared.simulate.truth import landmark_names, posed, truth_rows
+from nodes.shared.simulate.wings import bend
 from stream.errors import InputError
 from tools.bench.counts import true_net_count
 from tools.rig.simulate import PRESETS, simulate, simulated_rig
@@ -141,6 +147,134 @@ def test_the_step_follows_from_the_span_and_speed(span_px):
     scene = scene_of(span_px=span_px, speed=2, in_view=30, width=1024, height=1024)
     before, after = ({row[2]: row[3] for row in truth_rows(scene, ["cam"], 0, time_s)[0]} for time_s in (0, 1 / 28))
     assert np.median([after[n] - before[n] for n in before.keys() & after]) == pytest.approx(2 * span_px, rel=0.15)
+
+
+def flown(seconds=0.3, steps=120, **changes):
+    """Of the same animals, as (steps, animals, ...): places, body axes, and landmarks in spans, in the body's frame."""
+    scene = scene_of(in_view=20, **changes)
+    animals = scene.animals(0)
+    states = [scene.states(0, [time_s]) for time_s in np.linspace(0, seconds, steps)]
+    quaternions, points = map(np.array, zip(*(posed(scene, state) for state in states), strict=True))
+    xyz = np.array([state.xyz for state in states])
+    axes = Rotation.from_quat(quaternions.reshape(-1, 4), scalar_first=True).as_matrix().reshape(steps, -1, 3, 3)
+    on_body = (points - xyz[:, :, None]) @ axes / (BAT.span_m * animals["scale"][:, None, None])
+    return xyz, axes, dict(zip(landmark_names(BAT), np.moveaxis(on_body, 2, 0), strict=False))
+
+
+def yaw_and_pitch_deg(vectors):
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def test_in_wind_a_body_points_along_its_path_through_the_air():
+    xyz, axes, _ = flown(wind_m_s=(-1, 3))
+    assert np.array_equal(xyz, flown()[0])
+    through_air = (xyz[-1] - xyz[0]) / 0.3 - (-1, 3, 0)
+    assert np.abs(yaw_and_pitch_deg(axes[..., 0].mean(axis=0)) - yaw_and_pitch_deg(through_air)).max() < 0.5
+
+
+def test_pitch_and_wander_turn_the_body_from_its_path():
+    plain, pitched, wandering = (
+        yaw_and_pitch_deg(flown(2.5, **changes)[1][..., 0]) for changes in ({}, {"pitch_deg": 10}, {"wander_deg": 8})
+    )
+    yaw, pitch = pitched - plain
+    assert np.abs(yaw).max() < 1e-6 and pitch.mean() == pytest.approx(10, abs=1) and pitch[0].std() > 2
+    assert np.abs(wandering - plain).max(axis=1) == pytest.approx(8, abs=0.1)
+    assert np.abs(np.diff(wandering - plain, axis=1)).max() < 2
+
+
+def test_wings_differ_by_up_to_the_asymmetry():
+    def uneven(**changes):
+        points = flown(**changes)[2]
+        left, right = (np.ptp(points[f"{side}_wrist"][..., 2], axis=0) for side in ("left", "right"))
+        return np.log(left / right), np.abs(points["left_wingtip"] - points["right_wingtip"])[..., 0].max()
+
+    assert np.abs(np.hstack(uneven())).max() < 1e-9
+    amplitude, fore_and_aft = uneven(asymmetry=0.2)
+    assert -0.2 < amplitude.min() < -0.1 and 0.1 < amplitude.max() < 0.2 and fore_and_aft > 0.01
+
+
+def test_gliders_hold_their_wings_spread_and_then_go_on():
+    tips = flown(4, 800, gliding=0.5)[2]["left_wingtip"]
+    scene = scene_of(in_view=20, gliding=0.5)
+    gliding = scene.states(0, np.linspace(0, 4, 800)).gliding.reshape(800, -1)
+    held = gliding[1:] & gliding[:-1]
+    steps = np.linalg.norm(np.diff(tips, axis=0), axis=2)
+    assert steps[held].max() < 1e-9 < steps[~gliding[1:] & ~gliding[:-1]].min() and steps.max() < 0.25
+    assert tips[gliding][:, 1].min() > 0.42
+    seconds = gliding.sum(axis=0)[gliding.any(axis=0) & ~gliding[0]] / 200
+    assert len(seconds) > 5 and seconds.min() > 0.19 and seconds.max() < 0.51
+    assert np.mean(scene.animals(0)["glide_s"] > 0) == pytest.approx(0.5, abs=0.15)
+
+
+def test_the_truth_gives_a_glider_no_wingbeat(tmp_path):
+    simulate(simulated_rig({"seconds": 0.1, "in_view": 20}, 1, [*SMALL, "scene.gliding=0.5"]), tmp_path)
+    for name in ("truth2d.csv", "truth3d.csv"):
+        rows = csv.DictReader((tmp_path / name).read_text().splitlines())
+        assert {(row["gliding"], row["wingbeat_hz"] == "") for row in rows} == {("0", False), ("1", True)}
+
+
+def test_without_flex_the_wings_are_the_body_models():
+    flat, wing = np.array(list(BAT.landmark_points.values())), BAT.wing
+    own, models = np.empty((2, len(flat), 3))
+    for shape in cycle_table(BAT)[::20]:
+        bend(flat, wing.root_m, wing.wrist_m, shape, np.zeros((2, 6)), own)
+        articulate(flat, wing.root_m, wing.wrist_m, shape, models)
+        assert own == pytest.approx(models)
+
+
+STROKE = np.array(
+    [
+        [0.08, 0.14, 0.14, -0.05, 0.30, 0.36],
+        [0.10, 0.22, 0.02, 0.02, 0.50, 0.05],
+        [0.11, 0.17, -0.11, 0.15, 0.13, -0.33],  # The hand points inward.
+        [0.08, 0.16, 0.03, -0.10, 0.26, -0.08],
+    ]
+)
+
+
+def stroke_file(folder, rows=STROKE, columns=COLUMNS):
+    np.savetxt(folder / "stroke.csv", rows, delimiter=",", header=",".join(columns), comments="")
+    return str(folder / "stroke.csv")
+
+
+def test_animals_fly_a_measured_stroke_and_vary_about_it(tmp_path):
+    points = flown(steps=300, stroke=stroke_file(tmp_path))[2]
+    wings = np.concatenate([points["left_wrist"], points["left_wingtip"]], axis=2)
+    nearest = np.linalg.norm(wings - STROKE[:, None, None], axis=3).argmin(axis=1)
+    passed = wings[nearest, np.arange(wings.shape[1])]  # (rows, animals, 6)
+    assert passed.mean(axis=1) == pytest.approx(STROKE, abs=0.015)
+    assert 0.005 < passed.std(axis=1).mean() < 0.03
+    level = np.abs(wings[:-1, :, 5]) < 0.1
+    sinking = np.diff(wings[..., 5], axis=0) < 0
+    assert wings[:-1][level & sinking, 4].mean() > wings[:-1][level & ~sinking, 4].mean() + 0.1
+
+
+def test_the_picture_follows_the_truth_in_every_manner_of_flight(tmp_path):
+    manner = {"wind_m_s": (0, 4), "wander_deg": 10, "pitch_deg": 15, "asymmetry": 0.8, "gliding": 0.5}
+    scene = scene_of(span_px=100, width=640, height=480, in_view=2, stroke=stroke_file(tmp_path), **manner)
+    renderer, warm = Renderer(scene, 0), []
+    for time_s in TIMES_S:
+        state = scene.state(time_s)
+        drawn = ndimage.maximum_filter(renderer.animals_on_sky(state) != renderer.background, 5)
+        pixels = np.rint(scene.cameras[0].project(posed(scene, state)[1][:, :2])).reshape(-1, 2)
+        warm += [drawn[int(y), int(x)] for x, y in pixels if 5 < x < 635 and 5 < y < 400]
+    assert len(warm) > 100 and np.mean(warm) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "remedy"),
+    [
+        (STROKE * 284, COLUMNS, "divide every length"),
+        (STROKE * [1, -1, 1, 1, -1, 1], COLUMNS, "y to the left"),
+        (STROKE[:2], COLUMNS, "at least 4"),
+        (STROKE * [1, np.nan, 1, 1, 1, 1], COLUMNS, "line 2"),
+        (STROKE, "abcdef", "wrist_x"),
+    ],
+)
+def test_a_table_that_is_no_stroke_is_refused(rows, columns, remedy, tmp_path):
+    with pytest.raises(InputError, match=remedy):
+        scene_of(stroke=stroke_file(tmp_path, rows, columns))
 
 
 @pytest.mark.parametrize("preset", sorted(path.stem for path in PRESETS.glob("*.yaml")))

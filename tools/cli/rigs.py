@@ -91,7 +91,7 @@ Seed = Annotated[int | None, Option(help="Each seed is another colony.")]
 def simulate(
     out: Annotated[Path, Option(help="The folder for the footage and its truth.")],
     preset: Annotated[
-        str | None, Option(metavar="near|far|woods|rock|faint|shake", help="Start from these field conditions.")
+        str | None, Option(metavar="NAME", help="A hard scene: near, far, woods, rock, faint, shake, wind or uncooled.")
     ] = None,
     in_view: InView = None,
     scene: Scene = None,

@@ -18,7 +18,7 @@ from nodes.shared.run.settings import Line, Settings
 from nodes.shared.shipped import CONFIGS
 from nodes.shared.simulate.render import Renderer
 from nodes.shared.simulate.scene import Scene
-from nodes.shared.simulate.truth import COLUMNS_2D, COLUMNS_3D, landmark_columns, landmark_names, posed, truth_rows
+from nodes.shared.simulate.truth import COLUMNS_2D, columns_3d, landmark_names, posed, truth_rows
 from stream.config.rig import MAX_CAMERAS, CalibrationSpec, Rig
 from stream.errors import InputError, suggestion
 from stream.messages import Array
@@ -94,7 +94,7 @@ def _render(run: Run, out: Path) -> None:
         truth_2d = csv.writer(files.enter_context((out / "truth2d.csv").open("w", newline="", encoding="utf-8")))
         truth_3d = csv.writer(files.enter_context((out / "truth3d.csv").open("w", newline="", encoding="utf-8")))
         truth_2d.writerow(COLUMNS_2D)
-        truth_3d.writerow(COLUMNS_3D + landmark_columns(scene))
+        truth_3d.writerow(columns_3d(scene))
         for frame in progress(frames, "Rendering"):
             for write, renderer, spec in zip(writers, renderers, run.settings.cameras, strict=True):
                 write(renderer.film(frame, (frame + (spec.offset_frames or 0)) / run.fps))

@@ -1,7 +1,7 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -11,6 +11,7 @@ from stream.errors import suggestion
 
 MAX_SHAPES = 64  # lines, planes or regions
 Level = Literal["results", "patches", "full"]
+WindSpeed = Annotated[float, Field(ge=-30, le=30)]
 
 
 class AcquireSettings(Section):
@@ -137,6 +138,12 @@ class FieldConditions(Section):
     spread: float | None = Field(default=None, ge=0, le=0.5)
     swirling: float = Field(default=0.0, ge=0, le=1)
     returns: float = Field(default=0.0, ge=0, le=1)
+    wind_m_s: tuple[WindSpeed, WindSpeed] = (0.0, 0.0)
+    wander_deg: float = Field(default=0.0, ge=0, le=30)
+    pitch_deg: float = Field(default=0.0, ge=-30, le=30)
+    asymmetry: float = Field(default=0.0, ge=0, le=1)
+    gliding: float = Field(default=0.0, ge=0, le=1)
+    stroke: str | None = None
     contrast_sigma: float = Field(default=312.0, ge=0, le=1000)
     ground_sigma: float = Field(default=320.0, ge=0, le=2000)
     wall_warmth: float | None = Field(default=None, ge=0, le=3)
@@ -203,6 +210,7 @@ class Settings(Rig):
             return name if name.isalpha() and (CONFIGS / "models" / name).is_dir() else anchored(name, folder)
 
         super().anchor(folder)
+        self.scene.stroke = anchored(self.scene.stroke, folder)
         if masks := self.wingbeat.prototypes:
             masks.up, masks.neutral, masks.down = (anchored(name, folder) for _, name in masks)
         own, self.fit.prior = self.landmarks, anchored(self.fit.prior, folder)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodes.shared.body.model import articulate, attitude
+from nodes.shared.body.model import attitude
 from nodes.shared.geometry.kernels import local_projection, pinhole, project
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.simulate.flight import SceneState
+from nodes.shared.simulate.wings import bend
 from stream.messages import Array
 
 SKY = 4200.0  # counts
@@ -96,7 +97,7 @@ def _project_figure(
     column, row = local_projection(camera, state.xyz[at], axes, jacobian)
     for corner in range(len(flat)):
         flat[corner, 0] = anatomy.flat[corner, 0] * animal.chord
-    articulate(flat, anatomy.root_m, anatomy.wrist_m, state.shape[at], points)
+    bend(flat, anatomy.root_m, anatomy.wrist_m, state.shape[at], state.flex[at], points)
     for corner in range(len(flat)):
         x, y = _project_point(camera, state.xyz[at], axes, animal.scale, points[corner])
         figures.corners[moment, corner, 0] = x - column

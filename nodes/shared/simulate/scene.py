@@ -5,21 +5,24 @@ import math
 
 import numpy as np
 
-from nodes.shared.body.model import cycle_table
 from nodes.shared.body.species import Species
 from nodes.shared.geometry.camera import Camera, looking_at
 from nodes.shared.run.settings import FieldConditions, SceneSettings
 from nodes.shared.simulate.flight import ANIMAL, SceneState, fly
 from nodes.shared.simulate.oscillation import Oscillation
+from nodes.shared.simulate.stroke import stroke_of
 from nodes.shared.simulate.variation import (
     KINDS,
     LOOP,
     MAX_SWIRLS,
     Colony,
+    draw_attitude,
     draw_build,
     draw_detours,
     draw_flight,
+    draw_glide,
     draw_hovering,
+    draw_stroke,
     draw_traits,
 )
 from stream.messages import Array
@@ -27,6 +30,7 @@ from stream.messages import Array
 # Independent random numbers from one seed, so that one condition does not change another
 COLONY_STREAM, ANIMAL_STREAM, SENSOR_STREAM, FRAME_STREAM = range(4)
 WALL_STREAM, FOLIAGE_STREAM, INSECT_STREAM, ROTOR_STREAM, PEOPLE_STREAM, SHAKE_STREAM, GAIN_STREAM = range(4, 11)
+MANNER_STREAM = 11
 
 # The rigs. Their lengths are shares of the distance at which an animal has the given span.
 USUAL = FieldConditions()
@@ -113,7 +117,7 @@ class Scene:
         self.cameras = cameras
         self.hovering = settings.kind == "hovering"
         self.middle = _middle_of_view(cameras, species, settings.span_px)
-        self._cycle = cycle_table(species)
+        self._stroke, self._glide_phase = stroke_of(species, settings.stroke)
         self._shakes = [Oscillation(self.random(SHAKE_STREAM, view), SHAKE_HZ, 2) for view in range(len(cameras))]
 
         camera = cameras[len(cameras) // 2]
@@ -156,12 +160,12 @@ class Scene:
         return np.frombuffer(bytearray().join(self._records.values()), ANIMAL)
 
     def state(self, time_s: float) -> SceneState:
-        return fly(self.animals(time_s), time_s, self._cycle, self.species.span_m)
+        return fly(self.animals(time_s), time_s, self._stroke, self.species.span_m)
 
     def states(self, time_s: float, offsets_s: Array) -> SceneState:
         """The animals of `time_s` at each of several moments around it: all at the first moment, then at the next."""
         animals = self.animals(time_s)
-        states = [fly(animals, time_s + offset_s, self._cycle, self.species.span_m)[1:] for offset_s in offsets_s]
+        states = [fly(animals, time_s + offset_s, self._stroke, self.species.span_m)[1:] for offset_s in offsets_s]
         return SceneState(animals, *map(np.concatenate, zip(*states, strict=True)))
 
     def shift_px(self, view: int, time_s: float) -> Array:
@@ -176,7 +180,7 @@ class Scene:
         """The mean time that an animal spends in a camera's picture, from a sample that all arrive at time 0."""
         sample = np.concatenate([self._make(number, math.inf) for number in range(SAMPLE_ANIMALS)])
         times = np.linspace(-self._reach_s, self._reach_s, SAMPLE_TIMES)
-        xyz = np.array([fly(sample, time_s, self._cycle, self.species.span_m).xyz for time_s in times])
+        xyz = np.array([fly(sample, time_s, self._stroke, self.species.span_m).xyz for time_s in times])
         inside = []
         for camera in self.cameras:
             pixels = camera.project(xyz)
@@ -197,4 +201,9 @@ class Scene:
             draw_flight(animal, self._colony, random)
         draw_build(animal, self._colony, random)
         draw_detours(animal, self._colony, self.settings.swirling, self.settings.returns, random)
+        manner = self.random(MANNER_STREAM, number)
+        animal["wind"][:2] = self.settings.wind_m_s
+        draw_attitude(animal, self.settings.pitch_deg, self.settings.wander_deg, manner)
+        draw_stroke(animal, self.settings.asymmetry, manner)
+        draw_glide(animal, self._colony, self.settings.gliding, self._glide_phase, manner)
         return made

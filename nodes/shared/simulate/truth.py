@@ -4,23 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from nodes.shared.body.model import articulate, attitude, quaternion
+from nodes.shared.body.model import attitude, quaternion
 from nodes.shared.body.species import Species
 from nodes.shared.numerics.kernel import kernel
 from nodes.shared.simulate.flight import SceneState
 from nodes.shared.simulate.render import flat_wings
 from nodes.shared.simulate.scene import Scene
+from nodes.shared.simulate.wings import bend
 from stream.messages import Array
 
-COLUMNS_2D = ["frame", "camera", "animal", "x", "y", "whole", "overlapped", "wingbeat_hz"]
-COLUMNS_3D = ["frame", "animal", "views", "x", "y", "z", "qw", "qx", "qy", "qz", "wingbeat_hz"]  # and the landmarks
+COLUMNS_2D = ["frame", "camera", "animal", "x", "y", "whole", "overlapped", "wingbeat_hz", "gliding"]
+COLUMNS_3D = ["frame", "animal", "views", "x", "y", "z", "qw", "qx", "qy", "qz", "wingbeat_hz"]  # See `columns_3d`.
 FIRST_NUMBER = 10_000  # Animals already under way at the start have negative numbers.
 BOX_MARGIN_PX = 1  # around an animal's points, for the blur
 Rows = list[list[Any]]
 
 
-def landmark_columns(scene: Scene) -> list[str]:
-    return [f"{name}_{axis}" for name in landmark_names(scene.species) for axis in "xyz"]
+def columns_3d(scene: Scene) -> list[str]:
+    return [*COLUMNS_3D, *(f"{name}_{axis}" for name in landmark_names(scene.species) for axis in "xyz"), "gliding"]
 
 
 def landmark_names(species: Species) -> list[str]:
@@ -48,7 +49,7 @@ def _fill_poses(
     for index, animal in enumerate(state.animals):
         for point in range(len(flat)):
             stretched[point, 0] = flat[point, 0] * (animal.length if flat[point, 1] == 0 else animal.chord)
-        articulate(stretched, root_m, wrist_m, state.shape[index], on_body)
+        bend(stretched, root_m, wrist_m, state.shape[index], state.flex[index], on_body)
         attitude(state.velocity[index], state.roll[index], axes)
         quaternion(state.velocity[index], state.roll[index], quaternions[index])
         for point in range(len(flat)):
@@ -73,11 +74,13 @@ def _visibility(pixels: Array, width: int, height: int) -> tuple[Array, Array, A
 
 
 def truth_rows(scene: Scene, names: list[str], frame: int, time_s: float) -> tuple[Rows, Rows]:
-    """The rows of COLUMNS_2D and of COLUMNS_3D, for the animals that a camera shows at least partly."""
+    """The rows of COLUMNS_2D and of `columns_3d`, for the animals that a camera shows at least partly."""
     state = scene.state(time_s)
     quaternions, points = posed(scene, state)
     numbers = state.animals["number"] + FIRST_NUMBER
-    rates_hz = state.animals["wingbeat_hz"].round(3)
+    rates_hz = state.animals["wingbeat_hz"].round(3).astype(object)
+    rates_hz[state.gliding] = None  # an empty cell
+    gliding = state.gliding.astype(int)
     whole_views = np.zeros(len(numbers), int)
     shown = np.zeros(len(numbers), bool)
     rows_2d = []
@@ -85,12 +88,12 @@ def truth_rows(scene: Scene, names: list[str], frame: int, time_s: float) -> tup
         shift_px = scene.shift_px(view, time_s)
         whole, partly, overlapped = _visibility(camera.project(points) + shift_px, camera.width, camera.height)
         centres = (camera.project(state.xyz) + shift_px).round(2)
-        columns = numbers, *centres.T, whole.astype(int), overlapped.astype(int), rates_hz
+        columns = numbers, *centres.T, whole.astype(int), overlapped.astype(int), rates_hz, gliding
         rows_2d += [[frame, name, *row] for row in zip(*(column[partly].tolist() for column in columns), strict=True)]
         whole_views[whole] += 1
         shown |= partly
     landmark_count = len(landmark_names(scene.species))
     landmarks = points[:, :landmark_count].reshape(len(numbers), 3 * landmark_count)
-    values = np.column_stack([state.xyz, quaternions, rates_hz, landmarks]).round(5)
+    values = np.column_stack([state.xyz.round(5), quaternions.round(5), rates_hz, landmarks.round(5), gliding])
     rows_3d = [[frame, numbers[index], whole_views[index], *values[index].tolist()] for index in np.flatnonzero(shown)]
     return rows_2d, rows_3d

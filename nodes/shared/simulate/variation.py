@@ -28,6 +28,14 @@ BANK = (0.6, 1.0)  # of a coordinated turn's
 WOBBLE_DEG = (3, 18)
 MAX_SWIRLS = 3  # loops of an animal that swirls
 SWIRL_BEFORE_WIDTHS = (0.1, 0.35)  # of the view: how far before the middle it does so
+WANDER_HZ = (0.4, 1.6)
+PITCH = (0.5, 1.5)  # of the scene's mean
+GLIDE_S = (0.2, 0.5)
+GLIDE_AT_WIDTHS = (-0.25, 0.25)  # of the view: how far past the middle an animal is, halfway through its glide
+
+# About a measured stroke: the elevation, sweep and length of the arm, and then of the hand
+BEND_GAIN = (0.85, 1.15)
+BEND_OFFSET = np.tile([np.radians(5), np.radians(4), 0.03], 2)  # to each side
 
 # Hovering
 DRIFT_HZ = (0.3, 1.1)
@@ -117,6 +125,29 @@ def draw_detours(animal: np.void, colony: Colony, swirling: float, returns: floa
         animal["loop_s"] = animal["loops"] * colony.loop_s * random.uniform(*LOOP)
         forward = animal["velocity"] / np.linalg.norm(animal["velocity"])
         animal["middle"] -= forward * colony.view_width_m * random.uniform(*SWIRL_BEFORE_WIDTHS)
+
+
+def draw_attitude(animal: np.void, pitch_deg: float, wander_deg: float, random: np.random.Generator) -> None:
+    animal["pitch"] = np.radians(pitch_deg) * random.uniform(*PITCH)
+    animal["wander"] = np.radians(wander_deg)
+    animal["wander_rate"] = 2 * np.pi * random.uniform(*WANDER_HZ, 2)
+    animal["wander_phase"] = random.uniform(*TURN, 2)
+
+
+def draw_stroke(animal: np.void, asymmetry: float, random: np.random.Generator) -> None:
+    animal["bend_gain"] = random.uniform(*BEND_GAIN, len(BEND_OFFSET))
+    animal["bend_offset"] = random.uniform(-BEND_OFFSET, BEND_OFFSET)
+    animal["uneven_amplitude"], animal["uneven_fold"] = asymmetry * random.uniform(-1, 1, 2)
+
+
+def draw_glide(animal: np.void, colony: Colony, share: float, phase: float, random: np.random.Generator) -> None:
+    """Makes a share of the animals glide once, in view. The beat stops as it comes to `phase`, in turns."""
+    if random.random() >= share:
+        return
+    animal["glide_s"] = random.uniform(*GLIDE_S)
+    halfway_s = animal["middle_s"] + random.uniform(*GLIDE_AT_WIDTHS) * colony.view_width_m / colony.speed_m_s
+    beats = np.rint(animal["phase"] + animal["wingbeat_hz"] * (halfway_s - animal["glide_s"] / 2) - phase)
+    animal["glide_start_s"] = (beats + phase - animal["phase"]) / animal["wingbeat_hz"]
 
 
 def draw_hovering(animal: np.void, colony: Colony, random: np.random.Generator) -> None:
