@@ -11,16 +11,20 @@ from scipy.spatial.transform import Rotation
 from nodes.acquire.footage import open_footage
 from nodes.shared.body.model import articulate, cycle_table
 from nodes.shared.body.species import load_species
+from nodes.shared.geometry.dlt import write_coefficients
 from nodes.shared.run.settings import Line, SceneSettings
 from nodes.shared.simulate.raster import SKY
 from nodes.shared.simulate.render import Renderer
 from nodes.shared.simulate.scene import Scene, place_cameras
 from nodes.shared.simulate.sensor import NOISE, tail
-from nodes.shared.simulate.stroke import COLUMNS
+from nodes.shared.simulate.stroke import COLUMNS, read_stroke
 from nodes.shared.simulate.truth import landmark_names, posed, truth_rows
 from nodes.shared.simulate.wings import bend
 from stream.errors import InputError
+from tests.support import refusal, wingstream
 from tools.bench.counts import true_net_count
+from tools.digitized.points import point_lines
+from tools.digitized.strokes import mean_stroke
 from tools.rig.simulate import PRESETS, simulate, simulated_rig
 from tools.run.request import Request, resolve_settings
 
@@ -275,6 +279,60 @@ def test_the_picture_follows_the_truth_in_every_manner_of_flight(tmp_path):
 def test_a_table_that_is_no_stroke_is_refused(rows, columns, remedy, tmp_path):
     with pytest.raises(InputError, match=remedy):
         scene_of(stroke=stroke_file(tmp_path, rows, columns))
+
+
+SIDED = [f"{side}_{part}" for side in ("left", "right") for part in ("shoulder", "ankle", "wrist", "wingtip")]
+
+
+def left_wing(turns):
+    """The wrist and the tip, in spans. They are furthest out on the way down."""
+    cos, sin = np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)
+    return np.column_stack([0.1 - 0.03 * cos, 0.17 + 0.05 * sin, 0.12 * cos, -0.1 * cos, 0.4 + 0.1 * sin, 0.3 * cos])
+
+
+def digitized(rows=130):
+    """(rows, SIDED, 3): a level flight along y, with the body 20 degrees nose-up and banked, at 40 rows a beat."""
+    trunk = np.tile([0.1, 0.04, 0, -0.1, 0.03, 0], (rows, 1))
+    left = np.hstack([trunk, left_wing(np.arange(rows) / 40 - 0.1)]).reshape(rows, 4, 3)
+    turn = Rotation.from_euler("ZYX", [90, -20, 15], degrees=True).as_matrix()
+    return 0.3 * np.hstack([left, left * [1, -1, 1]]) @ turn.T + np.arange(rows)[:, None, None] * [0, 0.005, 0]
+
+
+@pytest.mark.parametrize("world", [(1, 1, 1), (1000, -1000, 1000)])
+def test_a_digitized_flight_gives_its_stroke_through_gaps_and_stray_clicks(world):
+    xyz = digitized()
+    xyz[20:35, 0] = xyz[50:70, 3] = np.nan
+    xyz[:3, 4] = np.nan
+    xyz[[3, 90], 4] += 0.3
+    stroke = mean_stroke(xyz * world, SIDED)
+    assert stroke.table == pytest.approx(left_wing(np.arange(32) / 32), abs=0.01)
+    assert stroke[1:] == pytest.approx((3, 0.3 * world[0], 20, 0), rel=0.02, abs=0.1)
+
+
+def test_a_flight_that_shows_no_stroke_is_refused():
+    tipless = digitized()
+    tipless[np.arange(130) % 40 == 15, 3::4] = np.nan
+    for xyz, names, remedy in [
+        (digitized(35), SIDED, "whole beats"),
+        (digitized(), ["nose", *SIDED[1:]], "left_shoulder"),
+        (digitized()[..., [0, 2, 1]] @ Rotation.from_euler("x", -20, degrees=True).as_matrix(), SIDED, "z up"),
+        (tipless, SIDED, "every beat"),
+    ]:
+        with pytest.raises(InputError, match=remedy):
+            mean_stroke(xyz, names)
+
+
+def test_triangulate_saves_a_stroke_that_the_simulator_reads(tmp_path):
+    cameras = place_cameras(2, SceneSettings(), BAT)
+    write_coefficients(tmp_path / "dlt.csv", cameras)
+    xy = np.stack([camera.project(digitized() + np.array([0, 12, 5])) for camera in cameras], axis=2)
+    for file, names in {"named.csv": SIDED, "numbered.csv": [f"pt{n + 1}" for n in range(8)]}.items():
+        titles = [f"{name}_cam{camera}_{axis}" for name in names for camera in (1, 2) for axis in "XY"]
+        (tmp_path / file).write_text("".join(point_lines(titles, xy)))
+    flags = ["--calibration", tmp_path / "dlt.csv", "--to", tmp_path / "xyz.csv", "--save-stroke", tmp_path / "s.csv"]
+    assert "--species" in refusal("triangulate", tmp_path / "numbered.csv", *flags)
+    wingstream("triangulate", tmp_path / "named.csv", *flags)
+    assert read_stroke(tmp_path / "s.csv").reshape(32, 6) == pytest.approx(left_wing(np.arange(32) / 32), abs=0.01)
 
 
 @pytest.mark.parametrize("preset", sorted(path.stem for path in PRESETS.glob("*.yaml")))

@@ -50,12 +50,22 @@ def triangulate(
     pixels: Pixels = None,
     lens: Lens = None,
     method: Annotated[Method, Option(help="dlt gives DLTdv's own answer.")] = Method.robust,
+    save_stroke: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the mean wingbeat, for the simulator's scene.stroke.")
+    ] = None,
+    species: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="For --save-stroke: says which landmark a numbered point is.")
+    ] = None,
 ) -> None:
     """Turn digitized points into 3D points, with residuals."""
     from tools.digitized.points import points_and_cameras
+    from tools.digitized.strokes import landmark_names
     from tools.digitized.triangulate import triangulate
 
-    print(*triangulate(*points_and_cameras(xypts, calibration, pixels, lens), method is Method.robust, to), sep="\n")
+    points, cameras = points_and_cameras(xypts, calibration, pixels, lens)
+    stroke = (landmark_names(points, species, xypts), save_stroke) if save_stroke else None
+    for line in triangulate(points, cameras, method is Method.robust, to, stroke):
+        print(line)
 
 
 @app.command()
