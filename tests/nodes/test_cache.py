@@ -64,3 +64,13 @@ def test_only_kernels_that_have_long_been_unused_are_removed(installed, tmp_path
         os.utime(folder, (time.time() - age_s,) * 2)
     installed(callee=GAIN + CALLEE.format(1), caller=CALLER.format("callee"))
     assert (old.exists(), recent.exists()) == (False, True)
+
+
+def test_a_changed_constant_compiles_again_and_a_changed_plain_class_does_not(installed):
+    caller = (
+        "from nodes.trial.limits import OFFSET\nfrom nodes.trial.notes import Note\n"
+        f"{GAIN}@kernel\ndef scaled(gain):\n    return gain.factor + OFFSET\n"
+    )
+    assert installed(limits="OFFSET = 1", notes="class Note: ...", caller=caller) == (3, False)
+    assert installed(notes="class Note: text = ''") == (3, True)
+    assert installed(limits="OFFSET = 2") == (4, False)

@@ -24,6 +24,7 @@ from stream.errors import InputError
 UNUSED_S = 30 * 24 * 3600  # A folder that no run has used for a month belongs to a release that is gone.
 KEY_DIGITS = 16  # hexadecimal; enough never to collide, and short for Windows' limit on paths
 _PACKAGES = Path(__file__).parents[3]  # holds nodes/ and stream/
+_CLASS_NAME = re.compile(rb"[A-Z][a-z]\w*")
 _IMPORT = re.compile(rb"^ *from ((?:nodes|stream)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -43,16 +44,23 @@ def cache_root() -> Path:
 
 @functools.cache
 def _read_source(path: Path) -> tuple[bytes, list[Path]]:
-    """The file's digest, and the project's files that it imports."""
+    """The file's digest, and the project's files from which it imports something that a kernel could use."""
     text = path.read_bytes()
     imported = []
     for module, names in _IMPORT.findall(text):
         stem = _PACKAGES.joinpath(*module.decode().split("."))
-        imported.append(stem.with_suffix(".py"))
+        if not _gives_only_plain_classes(stem.with_suffix(".py"), names):
+            imported.append(stem.with_suffix(".py"))
         if stem.is_dir():
             imported.append(stem / "__init__.py")
             imported += [stem / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
     return hashlib.sha256(text).digest(), [other for other in imported if other.is_file()]
+
+
+def _gives_only_plain_classes(path: Path, names: bytes) -> bool:
+    """Such as messages and settings. The only classes that a kernel can use are named tuples."""
+    are_classes = all(_CLASS_NAME.fullmatch(name) for name in re.findall(rb"\w+", names))
+    return are_classes and path.is_file() and b"(NamedTuple)" not in path.read_bytes()
 
 
 def source_key(path: Path) -> str:
