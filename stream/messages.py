@@ -69,11 +69,14 @@ class Detections(Message):
     strength: Array | None = None  # (n,) evidence, as a multiple of what starts a track; less may only continue one
     noise: float | None = None  # a pixel's usual deviation, in counts
     shift_px: list[float] | None = None  # by which the camera had shaken, in x and y; it is taken out of the above
+    core: Array | None = None  # (n, 3) second moments xx, xy, yy of the body's warmth, pixels^2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Marked(Detections):
     """Detections whose outlines a landmark model has completed."""
+
+    wingtips: Array | None = None  # (n, 2, 2) from the body's centre, in either order; NaN where it is not sure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +92,7 @@ class View(Message):
     clarity: Array  # (n,) 1 for an animal alone, less when it touches another, 0 when bodies overlap
     flap: Array
     outline: Array
+    parts: Array | None = None  # (n, 9) `core`, `flap` and `wingtips` side by side, for pose; NaN where not known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +115,7 @@ class ViewSet(Message):
     clarity: Array
     flap: Array
     outline: Array
+    parts: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +138,7 @@ class Paths3D(Message):
     outline: Array  # (seen, cameras, 16)
     clarity: Array  # (seen, cameras)
     settled: Array
+    parts: Array | None = None  # (seen, cameras, 9)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,9 +197,7 @@ class Poses(Message):
     wingtip_error_m: Array | None = None  # the mean of the two tips, about the body
     phase: Array | None = None  # (n,) of the wingbeat, in turns from the top of the stroke; NaN while gliding
     gliding: Array | None = None  # (n,) 1 or 0, or NaN where it is not known
-    wind_m_s: Array | None = (
-        None  # (2,) the air's motion along x and y, as the crowd shows it; NaN while it is not known
-    )
+    wind_m_s: Array | None = None  # (2,) along x and y, as the crowd shows it; NaN while it is not known
     wind_error_m_s: Array | None = None  # (2,) its standard deviation, which is large along the line of flight
 
 

@@ -12,7 +12,8 @@ from nodes.landmarks.marker import Marker
 from nodes.landmarks.node import REPORT_EVERY_S, landmarks_of
 from nodes.landmarks.wings import BodyAndWings
 from nodes.shared.run.description import Run
-from nodes.shared.tracking.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D, end_of_stream
+from nodes.shared.tracking.handover import end_of_stream
+from nodes.shared.tracking.rows import DIRECTIONS, LAG, SEEN_2D, SETTLED_2D
 from stream.errors import counted
 from stream.messages import Array, Background, Detections, Event, Frame, Message, Paths2D
 from stream.node import Context, Device, Services

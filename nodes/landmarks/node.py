@@ -20,6 +20,7 @@ TIMING_WEIGHT = 0.5  # of the latest frame, in the running mean of that time
 MATCH_PX = 2  # A body is a track's within this of it,
 MATCH_SIZES = 0.5  # and this share of its size more.
 SURE = 0.5  # the confidence from which a landmark is evidence
+WINGTIPS = ("left_wingtip", "right_wingtip")
 
 
 class _MarkedBodies(NamedTuple):
@@ -164,7 +165,7 @@ def landmarks_of(
 
 
 class Evidence(Node):
-    """Gives the pose's field the landmarks as evidence: an outline reaches at least as far as they do."""
+    """Gives the pose stage the wing tips as evidence, and outlines that reach at least as far as the landmarks."""
 
     inputs = ("detections", "backgrounds")
     outputs = ("marked",)
@@ -172,6 +173,8 @@ class Evidence(Node):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._marker = Marker(Run.of(context.run), context.camera)
+        names = self._marker.description.landmarks
+        self._tips = [names.index(name) for name in WINGTIPS if name in names]
 
     def process(self, found: Detections | Background) -> Iterator[Message]:
         if isinstance(found, Background):
@@ -183,4 +186,5 @@ class Evidence(Node):
         # Where another animal hides the outline, the landmarks stand in for it only if all of them are sure.
         longer = np.fmax(found.outline, np.fmax.reduce(reaches, axis=1))
         outline = np.where(np.isnan(found.outline), reaches.max(axis=1), longer).astype(np.float32)
-        yield Marked(**{**vars(found), "outline": outline})
+        wingtips = offsets[:, self._tips].astype(np.float32) if len(self._tips) == len(WINGTIPS) else None
+        yield Marked(**{**vars(found), "outline": outline}, wingtips=wingtips)

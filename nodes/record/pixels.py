@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from nodes.record.results import free_bytes
 from nodes.record.spool import Spool
 from nodes.shared.run.description import Run
-from nodes.shared.tracking.rows import count_strong
+from nodes.shared.tracking.handover import count_strong
 from stream.messages import Capture, Detections, Event, Frame, Message
 from stream.node import Context, Device, Services
 from stream.transport.codec import Packet

@@ -17,6 +17,7 @@ BODY = np.dtype(
     [
         ("xy", "f8", 2),
         ("flap", "f4", 2),
+        ("core", "f4", 3),
         ("outline", "f4", DIRECTIONS),
         ("hidden", "f4", DIRECTIONS),  # how far the places reach at which it meets another body or the picture's edge
         ("area", "f4"),
@@ -151,15 +152,21 @@ def _describe(
 
 @leaf
 def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layout) -> None:
-    """The body's centre, the silhouette's area, and the offset between their centres."""
+    """The body's centre and second moments, the silhouette's area, and the offset between their centres."""
+    heat_xx = heat_xy = heat_yy = splat(0)
     heat = heat_x = heat_y = mass = mass_x = mass_y = area = splat(0)
     for left in range(0, layout.stride, LANES):
         x = load(STEPS, 0) + left
         for y in range(TOP, layout.rows - TOP):
             hot = larger(load(smooth, y * layout.stride + left) - BODY_LEVEL * peak, 0)
             heat = heat + hot
-            heat_x = heat_x + hot * x
-            heat_y = heat_y + hot * y
+            hot_x = hot * x
+            hot_y = hot * y
+            heat_x = heat_x + hot_x
+            heat_y = heat_y + hot_y
+            heat_xx = heat_xx + hot_x * x
+            heat_xy = heat_xy + hot_x * y
+            heat_yy = heat_yy + hot_y * y
             value = load(warmth, y * layout.stride + left)
             inside = where_above(value, EDGE_LEVEL * peak, 1, 0)
             weight = where_above(value, WING_LEVEL * peak, WING_LEVEL * peak, value) * inside
@@ -170,6 +177,9 @@ def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layo
     body.area = total(area)
     body.xy[0] = total(heat_x) / total(heat)
     body.xy[1] = total(heat_y) / total(heat)
+    body.core[0] = total(heat_xx) / total(heat) - body.xy[0] ** 2
+    body.core[1] = total(heat_xy) / total(heat) - body.xy[0] * body.xy[1]
+    body.core[2] = total(heat_yy) / total(heat) - body.xy[1] ** 2
     body.flap[0] = total(mass_x) / total(mass) - body.xy[0]
     body.flap[1] = total(mass_y) / total(mass) - body.xy[1]
 

@@ -8,7 +8,8 @@ from nodes.segment.segmenter import Segmenter, compile_kernels
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
 from nodes.shared.run.settings import SegmentSettings
-from nodes.shared.tracking.rows import MAX_ANIMALS, count_strong
+from nodes.shared.tracking.handover import count_strong
+from nodes.shared.tracking.rows import MAX_ANIMALS
 from stream.errors import counted
 from stream.messages import Array, Background, Change, Detections, Event, Frame, Message
 from stream.node import Context, Node

@@ -37,7 +37,7 @@ EIGHT_BIT_COUNT = 16
 STEADYING_PASSES = 2  # over the first frames; each median of steadier frames is a sharper reference for the next
 INNER = (slice(MAX_SHIFT_PX, -MAX_SHIFT_PX),) * 2  # the part of a picture that every steadied frame shows
 POLARITY = {"either": 0, "bright": 1, "dark": -1}
-FIELDS = ("xy", "area", "peak", "strength", "blob", "flap", "outline", "boxes", "pixels", "contrast")
+FIELDS = ("xy", "area", "peak", "strength", "blob", "flap", "core", "outline", "boxes", "pixels", "contrast")
 
 
 @kernel
@@ -113,6 +113,7 @@ def _describe(picture: Picture, patches: Patches, blobs: Array, owners: Array, o
     strength = np.empty(count, np.float32)
     blob = np.empty(count, np.int64)
     flap = np.empty((count, 2), np.float32)
+    core = np.empty((count, 3), np.float32)
     outline = np.empty((count, DIRECTIONS), np.float32)
     for row, body in enumerate(bodies):
         owner = blobs[owners[body.blob]]
@@ -122,8 +123,9 @@ def _describe(picture: Picture, patches: Patches, blobs: Array, owners: Array, o
         blob[row] = body.blob
         put(xy[row], body.xy)
         put(flap[row], body.flap)
+        put(core[row], body.core)
         put(outline[row], body.outline)
-    return xy, area, peak, strength, blob, flap, outline
+    return xy, area, peak, strength, blob, flap, core, outline
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nodes.shared.run.description import Run
+from nodes.shared.tracking.handover import unknown_parts
 from stream.errors import counted
 from stream.messages import Event, Message, Timeout, View, ViewSet
 from stream.node import Context, Gate
@@ -117,6 +118,7 @@ class Synchronize(Gate):
             self._skew_ms[view.camera] += SKEW_RATE * (skew_ms - self._skew_ms[view.camera])
         counts = [len(view.xy) if view else 0 for view in views]
         rows: dict[str, Any] = {name: np.concatenate([getattr(view, name) for view in came]) for name in ROWS}
+        parts = [unknown_parts(len(view.xy)) if view.parts is None else view.parts for view in came]
         return ViewSet(
             frame=came[0].frame,
             time_s=came[0].time_s,
@@ -124,5 +126,6 @@ class Synchronize(Gate):
             published_frame=max(view.published_frame for view in came),
             present=np.array([view is not None for view in views]),
             start=np.cumsum([0, *counts]),
+            parts=np.concatenate(parts),
             **rows,
         )

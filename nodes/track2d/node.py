@@ -7,8 +7,9 @@ import numpy as np
 
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
+from nodes.shared.tracking.handover import end_of_stream, parts_of
 from nodes.shared.tracking.kalman import MANOEUVRE_S
-from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, SETTLED_2D, end_of_stream
+from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, SETTLED_2D
 from nodes.shared.tracking.table import by_track
 from nodes.track2d import clutter, flow, tracker
 from nodes.track2d.filtering import LEAST_PEAK_SCATTER
@@ -109,6 +110,7 @@ class Track2D(Node):
             clarity=clarity,
             flap=found.flap,
             outline=found.outline,
+            parts=parts_of(found),
         )
         self._waiting.append((found.frame, found.time_s))
         if self._waiting[0][0] <= found.frame - LAG:

@@ -123,6 +123,7 @@ class Track3D(Node):
             seen=observations.rows,
             outline=observations.outline,
             clarity=observations.clarity,
+            parts=observations.parts,
             settled=by_track(settled),
         )
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nodes.shared.geometry.kernels import pinhole
+from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking.rows import DIRECTIONS
 from nodes.track3d.state import Observations, Tracker
@@ -30,6 +31,7 @@ def append_observation(tracker: Tracker, slot: int, frame: int, cameras: Array, 
         sighting = sightings[camera]
         clarity = sighting.clarity if sighting.serial else 0.0
         observations.clarity[index, camera] = clarity
+        put(observations.parts[index, camera], sighting.parts)
         for direction in range(DIRECTIONS):
             observations.outline[index, camera, direction] = sighting.outline[direction] if clarity else np.nan
     _pool_wing_signal(row, cameras, sightings, tracker.rules.size_m)
@@ -63,5 +65,4 @@ def take_observations(tracker: Tracker) -> Observations:
     """Copies out the rows that were added since the last call."""
     count = tracker.running["observations"]
     tracker.running["observations"] = 0
-    rows, outline, clarity = tracker.observations
-    return Observations(rows[:count].copy(), outline[:count].copy(), clarity[:count].copy())
+    return Observations(*(column[:count].copy() for column in tracker.observations))

@@ -7,6 +7,7 @@ import numpy as np
 from nodes.shared.geometry.kernels import triangulate, undistort
 from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import leaf
+from nodes.shared.tracking.handover import unknown_parts
 from nodes.shared.tracking.rows import MAX_ANIMALS
 from nodes.track3d.state import SIGHTING, TRAIL, Views
 from stream.messages import Array, ViewSet
@@ -21,6 +22,7 @@ class _Columns(NamedTuple):
     clarity: Array
     flap: Array
     outline: Array
+    parts: Array
 
 
 def make_trails(cameras: int) -> Array:
@@ -32,7 +34,8 @@ def read_views(message: ViewSet, cameras: Array, trails: Array) -> Views:
     """Also adds each body to `trails`."""
     bodies = np.empty(len(message.xy), SIGHTING)
     views = Views(message.frame, cameras, message.present, message.start, bodies, message.slot, trails)
-    columns = _Columns(message.track, message.xy, message.area, message.clarity, message.flap, message.outline)
+    parts = unknown_parts(len(bodies)) if message.parts is None else message.parts
+    columns = _Columns(message.track, message.xy, message.area, message.clarity, message.flap, message.outline, parts)
     _fill_bodies(views, columns)
     return views
 
@@ -49,6 +52,7 @@ def _fill_bodies(views: Views, columns: _Columns) -> None:
             body.clarity = columns.clarity[index]
             put(body.flap, columns.flap[index])
             put(body.outline, columns.outline[index])
+            put(body.parts, columns.parts[index])
             if np.isnan(body.xy[0]):  # It lies where the lens model cannot be inverted.
                 body.serial = 0
             if views.slots[index] >= 0:

@@ -7,7 +7,7 @@ import numpy as np
 from nodes.shared.numerics.kernel import Record
 from nodes.shared.run.description import Run
 from nodes.shared.tracking.kalman import MANOEUVRE_S
-from nodes.shared.tracking.rows import DIRECTIONS, LAG, MAX_ANIMALS, SEEN_3D
+from nodes.shared.tracking.rows import DIRECTIONS, LAG, MAX_ANIMALS, PARTS, SEEN_3D
 from stream.config.rig import MAX_CAMERAS
 from stream.messages import Array
 
@@ -54,6 +54,7 @@ SIGHTING = np.dtype(
         ("clarity", "f4"),
         ("flap", "f4", 2),  # px: the wings' offset from the body
         ("outline", "f4", DIRECTIONS),  # px: the silhouette's reach in each direction
+        ("parts", "f4", PARTS),
     ]
 )
 RUNNING = np.dtype(
@@ -84,6 +85,7 @@ class Observations(NamedTuple):
     rows: Array  # of SEEN_3D
     outline: Array  # (rows, cameras, DIRECTIONS)
     clarity: Array  # (rows, cameras)
+    parts: Array  # (rows, cameras, PARTS)
 
 
 class Tracker(NamedTuple):
@@ -123,6 +125,7 @@ def make_tracker(run: Run, last_serial: int) -> Tracker:
         rows=np.zeros(rows, SEEN_3D),
         outline=np.zeros((rows, cameras, DIRECTIONS), np.float32),
         clarity=np.zeros((rows, cameras), np.float32),
+        parts=np.zeros((rows, cameras, PARTS), np.float32),
     )
     running = np.zeros(1, RUNNING)[0]
     running["last_serial"] = last_serial

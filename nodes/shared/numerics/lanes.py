@@ -96,6 +96,13 @@ def larger(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+@_primitive(_Lanes())
+def root(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """root(lanes): the square root of each."""
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), "llvm.sqrt.v8f32")
+    return builder.call(function, [values[0]])
+
+
 def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for step in (4, 2, 1):
         order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [i ^ step for i in range(LANES)])

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from stream.messages import FOR_EVER, Detections, Timeout
-
 LAG = 6  # frames that a final row waits: time to confirm a track, bridge a gap, and smooth its path and pose
 MAX_ANIMALS = 2000  # bodies in one picture, and tracks at once
 IDS_A_START = 10**9  # A restarted tracker counts on from the next multiple, so that no id is used twice.
@@ -11,6 +9,7 @@ DIRECTIONS = 16  # of an outline
 _ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
 COSINES = np.cos(_ANGLES).astype(np.float32)
 SINES = np.sin(_ANGLES).astype(np.float32)
+CORE, FLAP, WINGTIPS, PARTS = 0, 3, 5, 9  # the first column of each in a row of `parts`, and the row's length
 
 # What a track showed in a frame, as soon as it is known.
 _SEEN = [
@@ -58,13 +57,3 @@ SETTLED_3D = np.dtype(
         ("gliding", "f8"),  # 1 or 0, or NaN where it is not known
     ]
 )
-
-
-def count_strong(found: Detections) -> int:
-    """The bodies that could start a track."""
-    return len(found.xy) if found.strength is None else int(np.count_nonzero(found.strength >= 1))
-
-
-def end_of_stream(camera: str, last_frame: int, fps: float) -> Timeout:
-    """Lets the other cameras go on. It is the tracker's to say, as a source's last frames may never reach it."""
-    return Timeout(camera=camera, frame=last_frame + 1, time_s=(last_frame + 1) / fps, last_frame=FOR_EVER)
