@@ -232,7 +232,8 @@ class LiftOne(_Lift):
         settled["velocity"] = velocity
         settled["views"] = marks.views.max()
         settled["residual_px"] = np.fmax.reduce(marks.residual_px[0])
-        for unknown in ("wingbeat_hz", "wingbeat_confidence", "acceleration", "wing_signal"):
+        settled["position_error_m"] = np.nan  # The views cannot show how far the landmarks' mean is from the centre.
+        for unknown in ("wingbeat_hz", "wingbeat_confidence", "acceleration", "wing_signal", "gliding"):
             settled[unknown] = np.nan
         return seen, settled
 

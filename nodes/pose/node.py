@@ -13,7 +13,17 @@ from nodes.shared.tracking.rows import DIRECTIONS, MAX_ANIMALS, SEEN_3D, SETTLED
 from stream.messages import Array, Beats, Message, Poses, Shed
 from stream.node import Context, Node
 
-COPIED = ("track", "xyz", "velocity", "views", "residual_px", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
+COPIED = (
+    "track",
+    "xyz",
+    "velocity",
+    "views",
+    "residual_px",
+    "wingbeat_hz",
+    "wingbeat_confidence",
+    "wing_signal",
+    "position_error_m",
+)
 RANGE_SIGMAS = 3  # standard deviations that a species' range of wingbeats is taken to span
 SLOWEST_SHARE = 0.05  # of the species' typical speed, below which a path gives no heading
 

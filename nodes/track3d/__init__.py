@@ -15,7 +15,8 @@ A frame comes in as one `ViewSet`, and goes out in three parts:
 
 - `Positions`, at once: the filter's state for each track that has a fix.
 - `Paths3D.seen`, at once: the observations. A track that has just started adds those of its earlier frames.
-- `Paths3D.settled`, `LAG` frames later: the final rows, which `smoothing` fits to the frames before and after.
+- `Paths3D.settled`, `LAG` frames later: the final rows, which `smoothing` fits to the frames before and after,
+  and to which `error_bar` adds how far each may be from the truth.
 
 So one `Paths3D` speaks of different frames, and its `frame` is that of `settled`. Meanwhile `health` checks that the
 calibration still explains what the cameras see.

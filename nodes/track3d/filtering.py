@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.shared.geometry.kernels import pinhole, pinhole_jacobian, triangulate
+from nodes.shared.numerics.algebra import put
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking import kalman
+from nodes.track3d.error_bar import add_smear
 from nodes.track3d.state import HISTORY, SIGHTING
 from stream.messages import Array
 
@@ -91,6 +93,7 @@ def update_track(track: Record, frame: int, cameras: Array, work: Workspace, noi
     track.frames[entry] = frame
     track.information[entry] = 0.0
     track.information_vector[entry] = 0.0
+    track.smear_m[entry] = track.smear_views[entry] = 0.0
     views = 0
     any_clear = False
     for camera in range(len(cameras)):
@@ -100,6 +103,8 @@ def update_track(track: Record, frame: int, cameras: Array, work: Workspace, noi
             views += 1
             if sighting.clarity > 0:
                 any_clear = True
+                add_smear(track, entry, sighting, work.jacobian)
+    put(track.filtered[entry], track.state)
     track.views[entry] = views
     track.residual_px[entry] = np.sqrt(_squared_error(track, cameras, work.sightings) / views) if views else np.nan
     if any_clear:

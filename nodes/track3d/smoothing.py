@@ -7,6 +7,7 @@ import numpy as np
 from nodes.shared.numerics.algebra import solve
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking.rows import SETTLED_3D
+from nodes.track3d.error_bar import error_bar_m, position_covariance
 from nodes.track3d.state import HISTORY, Rules, Tracker
 from stream.messages import Array
 
@@ -19,6 +20,7 @@ MIN_FIXES = 6  # A track that has ended with fewer is taken to be false, and get
 POSITION_PRIOR = 0.1  # over the size squared: the filter's position is good to about three sizes
 VELOCITY_PRIOR = 25  # over the fastest speed squared: its velocity is good to a fifth of that speed
 ACCELERATION_PRIOR = 0.8  # over the process noise: the acceleration is 0, give or take about the species' agility
+MAX_PRIOR_SHARE = 0.6  # of the position's information that is discounted, as the filter does know earlier frames too
 
 # Where the three axes of each of the parabola's terms begin among its nine unknowns.
 POSITION = 0
@@ -52,6 +54,8 @@ def settle(tracker: Tracker, frame: int, weights: Array) -> Array:
     entry = frame % HISTORY
     parabola = _Equations(np.empty((9, 9)), np.empty(9))
     point = _Equations(np.empty((3, 3)), np.empty(3))
+    scratch = np.empty((3, 9))
+    covariance = np.empty((3, 3))
     for slot in range(tracker.running.slots_used):
         track = tracker.tracks[slot]
         is_animal = track.serial != 0 and (track.fixes >= MIN_FIXES or not track.ended)
@@ -62,8 +66,11 @@ def settle(tracker: Tracker, frame: int, weights: Array) -> Array:
             row.track = track.serial
             row.views = track.views[entry]
             row.residual_px = track.residual_px[entry]
-            row.wingbeat_hz = row.wingbeat_confidence = row.gliding = row.position_error_m = np.nan
+            row.wingbeat_hz = row.wingbeat_confidence = row.gliding = np.nan
             _fit_parabola(row, track, frame, weights, tracker.rules, parabola)
+            position_covariance(parabola.matrix, scratch, covariance)
+            _discount_prior(covariance, tracker.rules)
+            row.position_error_m = error_bar_m(row, track, frame, weights, covariance, tracker.rules)
             _restore_bobbing(row, track, entry, tracker.rules, point)
         if track.ended and frame >= track.last_fix:
             track.serial = 0
@@ -88,7 +95,7 @@ def _fit_parabola(row: Record, track: Record, frame: int, weights: Array, rules:
         moments = _moments(track.information_vector[:, i], track.frames, frame, weights)
         for m in range(3):
             vector[3 * m + i] = moments[m]
-    _add_priors(track, rules, equations)
+    _add_priors(track.filtered[frame % HISTORY], rules, equations)
     solve(matrix, vector)
     for axis in range(3):
         row.xyz[axis] = vector[POSITION + axis]
@@ -113,17 +120,26 @@ def _moments(values: Array, frames: Array, frame: int, weights: Array) -> tuple[
 
 
 @leaf
-def _add_priors(track: Record, rules: Rules, equations: _Equations) -> None:
-    """They centre on the filter's latest state, which is up to `LAG` frames later than the frame being fitted."""
+def _add_priors(state: Array, rules: Rules, equations: _Equations) -> None:
+    """They centre on `state`, which the filter had in the frame being fitted."""
     matrix, vector = equations
     position_information = POSITION_PRIOR / rules.size_m**2
     velocity_information = VELOCITY_PRIOR / rules.fastest_m_s**2
     for axis in range(3):
         matrix[POSITION + axis, POSITION + axis] += position_information
-        vector[POSITION + axis] += position_information * track.state[POSITION + axis]
+        vector[POSITION + axis] += position_information * state[POSITION + axis]
         matrix[VELOCITY + axis, VELOCITY + axis] += velocity_information
-        vector[VELOCITY + axis] += velocity_information * track.state[VELOCITY + axis]
+        vector[VELOCITY + axis] += velocity_information * state[VELOCITY + axis]
         matrix[HALF_ACCELERATION + axis, HALF_ACCELERATION + axis] += ACCELERATION_PRIOR / rules.process_noise
+
+
+@leaf
+def _discount_prior(covariance: Array, rules: Rules) -> None:
+    """The prior came from the same views, so it is no further evidence where they leave the depth wide open."""
+    share = (covariance[0, 0] + covariance[1, 1] + covariance[2, 2]) * POSITION_PRIOR / rules.size_m**2
+    for i in range(3):
+        for j in range(3):
+            covariance[i, j] /= 1 - min(share, MAX_PRIOR_SHARE)
 
 
 @leaf

@@ -41,6 +41,9 @@ TRACK = np.dtype(
         ("frames", "i8", HISTORY),  # -1 where nothing is stored
         ("views", "i4", HISTORY),  # how many saw it
         ("residual_px", "f4", HISTORY),
+        ("filtered", "f8", (HISTORY, 6)),  # the state, as it was after that frame
+        ("smear_m", "f4", HISTORY),  # the sum over views of how far a smear seems to have put the body ahead,
+        ("smear_views", "f4", HISTORY),  # and of their weights
         ("information", "f8", (HISTORY, 3, 3)),  # the sum over views of H' H / r, in 1/m^2
         ("information_vector", "f8", (HISTORY, 3)),  # the sum over views of H' z / r, in 1/m
     ]

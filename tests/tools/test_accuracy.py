@@ -56,6 +56,7 @@ def assert_accurate(scene_name, truth, tables):
         assert figures[name] >= floor, (name, figures)
     for name, ceiling in zip(ERRORS, CEILINGS[scene_name], strict=True):
         assert figures[name] <= ceiling, (name, figures)
+    assert 0.8 <= figures["3d_within_position_error_m"] <= 0.98, figures
     rows = pd.read_csv(tables / "tracks3d.csv")
     assert not rows.duplicated(["frame", "track"]).any()
     assert (rows.published_frame - rows.frame).median() <= 6

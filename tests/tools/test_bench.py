@@ -81,6 +81,16 @@ def test_an_animal_at_the_edge_may_be_reported_or_not(reported_x, mota):
     assert score_2d(columns(truth), columns(found))["mota"] == mota
 
 
+def test_an_error_bar_is_scored_on_the_rows_that_have_a_value():
+    truth = pd.DataFrame({"frame": range(4), "animal": 0, "x": 0.0, "y": 0.0, "z": 0.0})
+    found = truth.rename(columns={"animal": "track"}).assign(x=0.01, position_error_m=[0.02, 0.02, 0.005, np.nan])
+    found = found.assign(qw=[0.5, 0.5, -0.5, np.nan], orientation_error_deg=10, wingtip_error_m=[0.02, 0.005, 1, 1])
+    found = found.assign(left_wingtip_x=[0.5, 0.5, np.nan, np.nan], right_wingtip_x=[0.5, 0.5, np.nan, np.nan])
+    figures = score_3d(columns(truth), columns(found))
+    bars = "position_error_m", "orientation_error_deg", "wingtip_error_m"
+    assert [figures[f"within_{bar}"] for bar in bars] == pytest.approx([1 / 2, 2 / 3, 1 / 2])
+
+
 def test_a_tiny_benchmark_measures_everything_and_leaves_no_files(tmp_path, monkeypatch):
     monkeypatch.setattr(session, "TURNS", 1)  # Further turns only repeat the same runs.
     arguments = ["bench", "--cameras", "2", "--in-view", "4", "--seconds", "1", "--json"]

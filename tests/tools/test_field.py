@@ -39,6 +39,7 @@ def judged(kind, scene, line, *arguments):
         assert figures["3d_idf1"] >= 0.95
         assert figures["3d_wingbeat_mae_hz"] <= 0.15
         assert figures["3d_wingbeat_coverage"] >= 0.75
+        assert 0.8 <= figures["3d_within_position_error_m"] <= 0.98
     return faults
 
 
@@ -83,6 +84,13 @@ def test_scenes_from_another_renderer(kind):
         x, rig = 224, ("--calibration", scene / "dltCoefs.csv", "--pixels", "opencv", "--fps", 131.5)
     line = Line(name="middle", camera="cam1", start=(x, 0), end=(x, 511))
     assert judged(kind, scene, line, *sorted(scene.glob("*.mp4")), *rig, "--line", f"cam1:{x},0,{x},511") == []
+
+
+def test_the_position_error_bar_allows_for_another_renderers_smear(tmp_path):
+    scene = data("field-synthetic") / "wind"
+    calibration = "--calibration", scene / "dltCoefs.csv", "--pixels", "opencv"
+    quickly("run", *sorted(scene.glob("*.mp4")), *calibration, "--out", "out")
+    assert 0.8 <= score(scene, exported(tmp_path / "out"))["3d_within_position_error_m"] <= 0.98
 
 
 def test_a_real_bat_of_a_few_pixels_is_found_and_the_turbine_beside_it_is_not(tmp_path):

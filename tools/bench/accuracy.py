@@ -166,6 +166,11 @@ def _wingbeat_figures(matching: Matching, visit: Array) -> dict[str, float]:
     return {"wingbeat_mae_hz": _known_mean(error_hz), "wingbeat_coverage": delivered.sum() / max(due.sum(), 1)}
 
 
+def _share_within(errors: Array, bars: Array | float) -> float:
+    """Of the rows that have a value. One that has a value but no error bar counts as outside it."""
+    return _known_mean(np.where(np.isnan(errors), np.nan, errors <= bars))
+
+
 def _pose_figures(matching: Matching) -> dict[str, float]:
     truth_rows, found_rows = matching.paired_rows()
     truth = _rows(matching.truth, truth_rows)
@@ -181,8 +186,14 @@ def _pose_figures(matching: Matching) -> dict[str, float]:
         _vectors(found, "xyz", tip) - _vectors(truth, "xyz", tip) - shift_m
         for tip in ("left_wingtip_", "right_wingtip_")
     ]
+    errors = {
+        "position_error_m": np.linalg.norm(shift_m, axis=1),
+        "orientation_error_deg": turn_deg,
+        "wingtip_error_m": np.array([_known_mean(tips) for tips in np.linalg.norm(tip_errors_m, axis=2).T]),
+    }
     return {
-        "position_median_mm": 1000 * np.median(np.linalg.norm(shift_m, axis=1)),
+        **{f"within_{bar}": _share_within(error, found.get(bar, np.nan)) for bar, error in errors.items()},
+        "position_median_mm": 1000 * np.median(errors["position_error_m"]),
         "orientation_mean_deg": _known_mean(turn_deg),
         "wingtip_mean_mm": 1000 * _known_mean(np.linalg.norm(tip_errors_m, axis=2).ravel()),
         "pose_coverage": np.isfinite(half_turn_cosine).sum() / matching.due,
