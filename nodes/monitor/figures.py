@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nodes.shared.poses import DETAILS, detail, known_wind
 from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
 from nodes.shared.warnings import Warnings, is_warning
@@ -52,6 +53,7 @@ class Figures:
         )
         self._histogram = np.zeros(HISTOGRAM_BINS, int)
         self._in_view: tuple[int, float] | None = None  # and when
+        self._poses: Poses | None = None  # the latest
 
     @property
     def status(self) -> dict[str, Any]:
@@ -78,6 +80,8 @@ class Figures:
 
     def _add_animals(self, rows: Poses | Tracks2D) -> None:
         """Each animal enters the histogram once, as it leaves."""
+        if isinstance(rows, Poses):
+            self._poses = rows
         if isinstance(rows, Poses) and rows.cameras < 2:
             self._in_view = None
         else:
@@ -103,6 +107,7 @@ class Figures:
             "time_s": now_s,
             "shed": status.get("shed", []),
             "in_view": self._count_in_view(now_s),
+            **self._measured(now_s),
             "counts": self._counts(now_s),
             "wingbeat": {
                 "edges": self._edges.tolist(),
@@ -122,6 +127,16 @@ class Figures:
             return None
         count, time_s = self._in_view
         return count if now_s - time_s < IN_VIEW_STALE_S else None
+
+    def _measured(self, now_s: float) -> dict[str, Any]:
+        """How many of the animals in view have wings, a body only and a position only; and the wind."""
+        if self._poses is None or self._count_in_view(now_s) is None:
+            return {"measured": None, "wind": None}
+        wind = known_wind(self._poses)
+        return {
+            "measured": np.bincount(detail(self._poses), minlength=len(DETAILS)).tolist(),
+            "wind": wind and {"m_s": wind[0].tolist(), "error_m_s": wind[1].tolist()},
+        }
 
     def _counts(self, now_s: float) -> list[dict[str, Any]]:
         """Those that still count come first, as the page shows the first."""

@@ -7,8 +7,9 @@ import cv2
 import numpy as np
 
 from nodes.shared.pictures import Stretch, paint
+from nodes.shared.poses import ERROR_BARS, detail, optional_column
 from nodes.shared.run.description import Run
-from stream.messages import Array, Preview
+from stream.messages import Array, Poses, Preview
 from stream.transport.codec import Packet
 
 KEPT_FRAMES = 192  # of results, from which an animal's wing signal is drawn
@@ -31,6 +32,11 @@ def _encoded(picture: Array, kind: str = ".jpg") -> bytes:
 def _row_of(rows: Any, track: int) -> int | None:
     index = int(rows.track.searchsorted(track))
     return index if index < len(rows.track) and rows.track[index] == track else None
+
+
+def _measured(poses: Poses, row: int) -> dict[str, float]:
+    values = {name: float(optional_column(poses, name)[row]) for name in (*ERROR_BARS, "gliding")}
+    return {"measured": int(detail(poses)[row]), **values}
 
 
 class Stage:
@@ -68,6 +74,7 @@ class Stage:
         packets = [p for p in self._rows[""] if after < p.frame <= newest and p.frame % step == 0][-limit:]
         return [
             {"frame": poses.frame, "track": poses.track.tolist(), "xyz": poses.xyz, "landmarks": poses.landmarks}
+            | {"position_error_m": optional_column(poses, "position_error_m")}
             | self._marked("", poses.frame)
             | self._fitted(poses.frame)
             for poses in map(self._decoded, packets)
@@ -92,6 +99,7 @@ class Stage:
         return {
             "speed": float(speed),
             "wingbeat_hz": float(last.wingbeat_hz[row]),
+            **({} if camera else _measured(last, row)),
             **self._spectrum(np.nan_to_num(signal)),
             "crops": [self._crop(name, camera, track) for name in ([camera] if camera else self._run.names)],
         }

@@ -59,6 +59,8 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     expect(page.locator("#sigma")).to_have_text("automatic")
     page.locator("#sensitivity").press("ArrowRight")
     wait_for(lambda: page.click("#next") or "m/s" in page.inner_text("#animal-facts"))
+    expect(page.locator("#animal-errors")).to_contain_text("Error bars: position ±")
+    expect(page.locator("#measured li")).to_contain_text(["wings and body", "body only", "position only"])
     page.fill("#note", MARKUP)
     page.press("#note", "Enter")
     expect(page.locator("#events")).to_contain_text(MARKUP)

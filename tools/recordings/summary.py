@@ -11,6 +11,7 @@ from nodes.shared.totals import Totals
 from nodes.shared.warnings import warnings_in
 from stream.messages import Event, Stamp
 from stream.recording.reader import Recording
+from tools.recordings.wind import MeanWind
 
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
 STEPS_PER_E = 100  # of the histogram of latencies, which makes each step 1% longer than the last
@@ -109,12 +110,14 @@ def summarize(recording: Recording) -> dict[str, Any]:
     events = list(recording.messages("events"))
     cameras = {camera: _camera_figures(recording, camera, events) for camera in recording.cameras}
     counter = TrackCounter()
+    wind = MeanWind()
     latencies = {"positions": Latencies(), "poses": Latencies()}
     for topic, latency in latencies.items():
         for message, recorded_ns in recording.timed_messages((topic,)):
             latency.add(recorded_ns - message.host_ns)
             if topic == "poses":
                 counter.add(message.frame, message.track.tolist())
+                wind.add(message)
     totals = Totals(run.fps)
     for crossings in recording.messages("crossings"):
         totals.add(crossings)
@@ -131,6 +134,7 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "tracks2d": sum(camera["tracks"] for camera in cameras.values()),
         "tracks3d": counter.tracks,
         "counts": {name: line.totals() for name, line in totals.items()},
+        "wind": wind.figures(),
         "warnings": warnings_in(events),
         "latency_ms": {topic: latency.percentiles_ms() for topic, latency in latencies.items()},
         "messages_lost": _messages_lost(events),

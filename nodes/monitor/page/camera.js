@@ -68,14 +68,21 @@ export class CameraView {
     for (const { camera, track, x, y, row } of this.marks) {
       const chosen = this.page.chosen?.[0] === camera && this.page.chosen[1] === track;
       pen.strokeStyle = pen.fillStyle = chosen ? "#fff" : colour(track, 0.9);
-      if (row !== undefined) {
-        const [left, right] = this.parts.wings.map((wing) => wing.map((k) => point(row, k + 1)));
-        path(pen, [...left, [x, y], ...right.reverse()]);
-        pen.stroke();
-      }
+      if (row !== undefined) this.drawPose(pen, [x, y], (k) => point(row, k + 1));
       if (chosen || row === undefined) pen.stroke(new Path2D(`M${x - 9} ${y}a9 9 0 1 0 0-.01`));
       if (chosen || (this.marks.length < 50 && (camera === "" || !posed.length))) pen.fillText(track, x + 9, y - 7);
     }
+  }
+
+  /** As much as was measured: a line from tip to tip, or a thick one from head to tail, or a square. */
+  drawPose(pen, centre, landmark) {
+    const [left, right, body] = [...this.parts.wings, this.parts.body].map((part) => part.map(landmark));
+    const known = (points) => points.length > 0 && !points.flat().some(Number.isNaN);
+    const winged = known([...left, ...right]);
+    if (!winged && !known(body)) return pen.fillRect(centre[0] - 2, centre[1] - 2, 4, 4);
+    path(pen, winged ? [...left, centre, ...right.reverse()] : [centre, ...body]);
+    Object.assign(pen, { lineWidth: winged ? 1 : 3 }).stroke();
+    pen.lineWidth = 1;
   }
 
   drawRegion(pen, from, to) {

@@ -5,6 +5,8 @@ import { $, clock, colour, element, figure, fill } from "./dom.js";
 
 const LEVELS = ["results", "patches", "full"];
 const RECENT_S = 10; // over which the current rate is taken
+const MEASURED = ["wings and body", "body only", "position only"];
+const SIGNS = ["⋎", "━", "▪"]; // like what the pictures draw for each
 
 function lasts(seconds) {
   if (seconds > 2 * 86400) return "days";
@@ -53,12 +55,34 @@ function showWarnings(warnings) {
   });
 }
 
+function showMeasured({ measured, wind }) {
+  fill($("measured"), measured ?? [], (count, i) => {
+    const item = element("li", ` ${MEASURED[i]}`);
+    item.prepend(element("b", `${SIGNS[i]} ${count}`));
+    return item;
+  });
+  const along = (i) => `${figure(wind.m_s[i], 1)} ± ${figure(wind.error_m_s[i], 1)} m/s along ${"xy"[i]}`;
+  $("wind").textContent = wind ? `Wind: ${along(0)}, ${along(1)}. A head or tail wind is poorly known.` : "The wind is not known.";
+}
+
+/** What was measured of a 3D track, with each error bar that it has. */
+function errorBars(detail) {
+  const bars = [
+    ["position", detail.position_error_m, 1000, " mm"],
+    ["orientation", detail.orientation_error_deg, 1, "°"],
+    ["wing tips", detail.wingtip_error_m, 1000, " mm"],
+  ].filter(([, value]) => value != null);
+  const listed = bars.map(([name, value, scale, unit]) => `${name} ±${figure(scale * value)}${unit}`).join(", ");
+  return `Measured: ${MEASURED[detail.measured]}.` + (listed && ` Error bars: ${listed}.`);
+}
+
 export function showFigures(figures, rig) {
   const { edges, counts } = figures.wingbeat;
   $("clock").textContent = clock(figures.time_s);
   $("in-view").textContent = figure(figures.in_view);
   showCount(figures.counts);
   showWarnings(figures.warnings);
+  showMeasured(figures);
   showHealth(figures, rig);
   const labels = [0, 1, 2, 3, 4].map((i) => `${+edges[(i * counts.length) / 4].toFixed(1)}${i === 4 ? " Hz" : ""}`);
   bars($("histogram"), counts, labels, "#8cc4ff", "No wingbeat has been measured.");
@@ -78,7 +102,8 @@ export async function showAnimal([camera, track], detail, rig) {
   if (!detail) return;
   const speed = camera ? `${figure(detail.speed)} px/s` : `${figure(detail.speed, 1)} m/s`;
   const beat = detail.wingbeat_hz ? `${figure(detail.wingbeat_hz, 1)} Hz` : "no wingbeat yet";
-  $("animal-facts").textContent = `${speed}, ${beat}`;
+  $("animal-facts").textContent = `${speed}, ${detail.gliding ? "gliding" : beat}`;
+  $("animal-errors").textContent = camera ? "" : errorBars(detail);
   trace($("signal"), detail.signal, "Wing signal", `${figure(detail.signal.length / rig.fps, 2)} s`, colour(track));
   trace($("spectrum"), detail.spectrum, "Spectrum", `0 to ${figure(detail.top_hz)} Hz`, colour(track));
   fill($("crops"), detail.crops.map(() => track), () => element("canvas"));

@@ -4,6 +4,7 @@ import { colour, dots, nearest, path, skeleton, surface } from "./dom.js";
 
 const TRAIL = 28; // poses
 const PLAN_PX = 84;
+const MIN_RING_PX = 3;
 const QUEUE = 12; // poses that may wait to be shown
 const KEYS = { ArrowLeft: [0.1, 0], ArrowRight: [-0.1, 0], ArrowUp: [0, 0.1], ArrowDown: [0, -0.1] };
 const mix = (a, b, share) => a.map((value, i) => value + share * (b[i] - value));
@@ -70,9 +71,10 @@ export class Scene {
     this.marks = [];
     this.poses?.track.forEach((track, i) => {
       const chosen = this.page.chosen?.[0] === "" && this.page.chosen[1] === track;
-      const [x, y] = project(this.trails.get(track).at(-1));
+      const [x, y, scale] = project(this.trails.get(track).at(-1));
       this.marks.push({ track, x, y });
       stroke(this.trails.get(track), colour(track, chosen ? 0.9 : 0.3));
+      this.drawErrorBar(pen, x, y, scale * this.poses.position_error_m[i], colour(track, 0.6));
       const fitted = this.poses.fitted?.indexOf(track) ?? -1;
       if (fitted >= 0) this.drawSurface(pen, project, fitted, chosen ? "#fff8" : colour(track, 0.45));
       else this.drawAnimal(pen, project, i, chosen ? "#fff" : colour(track, 0.85));
@@ -115,6 +117,14 @@ export class Scene {
     }
   }
 
+  /** A ring of the position's error bar, where that is large enough to see. */
+  drawErrorBar(pen, x, y, radius, style) {
+    if (!(radius >= MIN_RING_PX)) return;
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    Object.assign(pen, { strokeStyle: style }).stroke();
+  }
+
   drawSurface(pen, project, row, style) {
     const { points, triangles } = this.rig.surface;
     const place = (k) => project([...this.poses.surfaces.subarray(3 * (row * points + k), 3 * (row * points + k) + 3)]);
@@ -133,9 +143,10 @@ export class Scene {
     const [head = centre, tail = centre] = this.parts.body.map(mark);
     const [x, y, scale] = project(centre);
     pen.fillStyle = pen.strokeStyle = style;
-    if (Number.isNaN(mark(0)[0])) return pen.fillRect(x - 2, y - 2, 4, 4); // It has no pose.
+    if (Number.isNaN(head[0])) return pen.fillRect(x - 2, y - 2, 4, 4); // Only its position is measured.
     for (const wing of this.parts.wings) {
       const edge = wing.map(mark);
+      if (!edge.length || edge.flat().some(Number.isNaN)) continue;
       const trailing = edge.at(-1).map((value, i) => value + 0.55 * (tail[i] - head[i]));
       path(pen, [...edge, mix(centre, head, 0.55), mix(centre, tail, 0.7), trailing].map(project));
       pen.fill();

@@ -25,6 +25,7 @@ from tools.shared.sheets import appearing_whole
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.
 TRAIL_FRAMES = 20
 WING = ("left_wingtip", "left_wrist", "", "right_wrist", "right_wingtip")  # "" is the body's centre
+BODY = ("head", "", "tail", "abdomen_tip")  # drawn in the place of wings that were not measured
 MIN_CONFIDENCE = 0.2  # from which a model's landmark is drawn
 SUBPIXEL_BITS = 4  # OpenCV draws in fixed point.
 ENCODER_OPTIONS = {"crf": "20", "preset": "veryfast"}
@@ -36,6 +37,7 @@ TRACK_SATURATION = 0.85
 LINE_COLOUR = (255, 216, 102)  # red, green, blue
 LANDMARK_COLOUR = (255, 120, 200)
 WING_COLOUR = (120, 255, 200)
+BODY_COLOUR = (255, 170, 90)
 CLOCK_COLOUR = (255, 255, 255)
 CLOCK_AT_PX = (6, 14)
 LABEL_OFFSET_PX = (10, -8)  # from a track's centre
@@ -147,8 +149,12 @@ class Overlay:
         names = [*poses.landmark_names, ""]
         pixels = self._camera.project(np.concatenate([poses.landmarks, poses.xyz[:, None]], axis=1))
         tip_to_tip = [names.index(name) for name in WING if name in names]
-        for points in pixels[:, tip_to_tip]:
-            _polyline(picture, points, WING_COLOUR)
+        head_to_tail = [names.index(name) for name in BODY if name in names]
+        for wings, body in zip(pixels[:, tip_to_tip], pixels[:, head_to_tail], strict=True):
+            if np.isfinite(wings).all():
+                _polyline(picture, wings, WING_COLOUR)
+            else:
+                _polyline(picture, body, BODY_COLOUR)
 
     def _draw_landmarks(self, picture: Array, found: Landmarks2D) -> None:
         is_doubtful = found.confidence < MIN_CONFIDENCE  # One with no confidence at all is not.

@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodes.shared.poses import ERROR_BARS, optional_column
 from nodes.shared.run.description import Run
 from stream.errors import InputError, warn
 from stream.messages import Array, Message
 from stream.recording.reader import Recording
 from tools.recordings.export.rows import model_names, picture_landmarks, world_landmarks, world_names
+from tools.recordings.export.wingbeats import wingbeats
 from tools.recordings.summary import summarize
 from tools.shared.sheets import appearing_whole, text_cell, write_whole
 
-TABLES = ("tracks2d", "tracks3d", "crossings", "fits")
+TABLES = ("tracks2d", "tracks3d", "crossings", "wingbeats", "fits")
 ROW_GROUP = 50_000  # rows of a Parquet file that are held in memory, and written together
 WHOLE = None  # in the place of a number of decimals, for a column of whole numbers
 
@@ -78,6 +80,7 @@ def _tracks_3d(recording: Recording, run: Run) -> Sheet:
     columns += _for_each(world_names(run), x=5, y=5, z=5)
     columns += _columns(vx=3, vy=3, vz=3, span_m=4, wingbeat_confidence=2, views=WHOLE, residual_px=2)
     columns += _for_each(model_names(run), views=WHOLE, residual_px=2)
+    columns += _columns(position_error_m=5, orientation_error_deg=2, wingtip_error_m=5, phase=3, gliding=0)
 
     def blocks() -> Iterator[Block]:
         for poses, points, views, residual_px in world_landmarks(recording, run):
@@ -86,7 +89,22 @@ def _tracks_3d(recording: Recording, run: Run) -> Sheet:
             values += [_flat(points)]
             values += [poses.velocity, poses.span_m, poses.wingbeat_confidence, poses.views, poses.residual_px]
             values += [_flat(np.dstack([views, residual_px]))]
+            values += [optional_column(poses, name) for name in (*ERROR_BARS, "phase", "gliding")]
             yield Block(poses, "", values)
+
+    return Sheet("", columns, blocks())
+
+
+def _wingbeats(recording: Recording, run: Run) -> Sheet:
+    columns = _columns(track=WHOLE, wingbeat_hz=3, amplitude_deg=1, left_amplitude_deg=1, right_amplitude_deg=1)
+    columns += _columns(downstroke_share=3, stroke_plane_deg=1, beats_pooled=0, wingtip_error_m=5)
+    columns += _columns(speed_m_s=3, airspeed_m_s=3, airspeed_error_m_s=3)
+
+    def blocks() -> Iterator[Block]:
+        for beat in wingbeats(recording.messages("poses"), run.species, run.fps):
+            row = [beat.track, beat.wingbeat_hz, *beat.stroke, beat.beats_pooled, beat.wingtip_error_m]
+            row += [beat.speed_m_s, beat.airspeed_m_s, beat.airspeed_error_m_s]
+            yield Block(Message(frame=beat.frame, time_s=beat.time_s), "", [np.array([row])])
 
     return Sheet("", columns, blocks())
 
@@ -176,7 +194,7 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
 def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list[Path]:
     """Gives the tables' paths, and last the summary's."""
     run = Run.of(recording.run)
-    makers = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings}
+    makers = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings, "wingbeats": _wingbeats}
     if run.settings.fit.enabled:
         makers["fits"] = _fits
     written = []

@@ -8,24 +8,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nodes.shared.poses import DETAILS, ERROR_BARS, detail, optional_column
 from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
 from stream.messages import Array, Crossings, Event, Poses, Tracks2D
 from stream.recording.reader import Recording
 from stream.transport.codec import decode, payload_prefix
+from tools.recordings.wind import MeanWind
 
 SAMPLE_FRAMES = 5  # between the rows that are read; no track is shorter
 GONE_FRAMES = 200  # without a row, after which a track is summed up
 SPARE_TRACKS = 500  # that may have ended before they are looked for, as looking takes a pass over all
 MAP_TRACKS = 300  # drawn on the map
 TRACK_SAMPLES = 400  # kept for one track
-ENOUGH_POSED = 20  # samples with a pose; more do not make a track a better example
+ENOUGH_POSED = 20  # samples with wings; more do not make a track a better example
 MAX_GAPS = 200  # listed for a camera
 JOINED_FRAMES = 100  # Gaps closer than this are listed as one.
 STOPPING_FRAMES = 8  # Cameras stop one after another, and the last frames of the slowest are no loss.
 
-# The columns of a track's samples. In one picture, x and y are pixels, and z, speed and qw are NaN.
-COLUMNS = TIME, X, Y, Z, SPEED, WINGBEAT, QW = range(7)
+# The columns of a track's samples. In one picture, x and y are pixels, and only the wingbeat is known beside.
+TIME, X, Y, Z, SPEED, WINGBEAT, ELBOW = range(7)
+BAR_COLUMNS = {name: ELBOW + 1 + index for index, name in enumerate(ERROR_BARS)}
+COLUMNS = max(BAR_COLUMNS.values()) + 1
 
 
 class Example(NamedTuple):
@@ -43,19 +47,25 @@ class Animals:
     speed: list[float] = field(default_factory=list)  # m/s
     height: list[float] = field(default_factory=list)  # m
     wingbeat: list[float] = field(default_factory=list)  # Hz
+    error_bars: dict[str, list[float]] = field(default_factory=lambda: {name: [] for name in ERROR_BARS})
+    rows_by_detail: Array = field(default_factory=lambda: np.zeros(len(DETAILS), int))  # of those that were read
     paths: list[Array] = field(default_factory=list)
     example: Example = field(default_factory=Example)
     _samples: dict[int, list[list[float]]] = field(default_factory=dict)  # of tracks that are not yet summed up
     _random: random.Random = field(default_factory=lambda: random.Random(0))
 
     def add(self, rows: Poses | Tracks2D, fps: float) -> None:
-        table = np.full((len(rows.track), len(COLUMNS)), np.nan)
+        table = np.full((len(rows.track), COLUMNS), np.nan)
         table[:, TIME] = rows.time_s
         table[:, WINGBEAT] = rows.wingbeat_hz
         if isinstance(rows, Poses):
             table[:, X : Z + 1] = rows.xyz
             table[:, SPEED] = np.sqrt((rows.velocity**2).sum(axis=1))
-            table[:, QW] = rows.quaternion[:, 0]
+            table[:, ELBOW] = rows.elbow_deg
+            for name, column in BAR_COLUMNS.items():
+                table[:, column] = optional_column(rows, name)
+            if rows.position_error_m is not None:  # Before error bars, wings were given whether measured or not.
+                self.rows_by_detail += np.bincount(detail(rows), minlength=len(DETAILS))
         else:
             table[:, X : Y + 1] = rows.xy
         for track, sample in zip(rows.track.tolist(), table.tolist(), strict=True):
@@ -74,9 +84,11 @@ class Animals:
             self.height.append(_median(samples, Z))
             self.speed.append(_median(samples, SPEED))
             self.wingbeat.append(_median(samples, WINGBEAT))
-            posed = [sample for sample in samples if not math.isnan(sample[WINGBEAT]) and not math.isnan(sample[QW])]
-            middle_s = samples[len(samples) // 2][TIME]
-            self.example = max(self.example, Example(min(len(posed), ENOUGH_POSED), track, middle_s))
+            for name, column in BAR_COLUMNS.items():
+                self.error_bars[name].append(_median(samples, column))
+            if posed := [sample for sample in samples if not math.isnan(sample[WINGBEAT] + sample[ELBOW])]:
+                middle_s = posed[len(posed) // 2][TIME]
+                self.example = max(self.example, Example(min(len(posed), ENOUGH_POSED), track, middle_s))
             self._offer_path(samples)
 
     def _offer_path(self, samples: list[list[float]]) -> None:
@@ -133,6 +145,7 @@ class Findings:
     changes: list[Any]
     animals: Animals = field(default_factory=Animals)  # in 3D, or else in the first camera's picture
     beat: list[tuple[Poses, int]] = field(default_factory=list)  # one animal's rows through one wingbeat
+    wind: MeanWind = field(default_factory=MeanWind)
     stop_frame: int | None = None  # at which a live run was stopped
 
     def missing(self, camera: str) -> int:
@@ -184,6 +197,8 @@ def _read_results(recording: Recording, camera: str, found: Findings) -> None:
                 rows = decode(entry.payload)
                 if isinstance(rows, Poses | Tracks2D):
                     found.animals.add(rows, fps)
+                if isinstance(rows, Poses):
+                    found.wind.add(rows)
         elif entry.payload.startswith(crossings_prefix):
             crossings = decode(entry.payload)
             if isinstance(crossings, Crossings):
@@ -192,6 +207,6 @@ def _read_results(recording: Recording, camera: str, found: Findings) -> None:
 
 def _one_beat(recording: Recording, example: Example, run: Run) -> Iterator[tuple[Poses, int]]:
     until_s = example.middle_s + 1 / run.species.wingbeat_hz.typical
-    for poses in recording.messages("poses", from_s=example.middle_s, until_s=until_s):
+    for poses in recording.messages("poses", from_s=example.middle_s - 0.5 / run.fps, until_s=until_s):
         for row in np.flatnonzero((poses.track == example.track) & ~np.isnan(poses.elbow_deg)):
             yield poses, int(row)

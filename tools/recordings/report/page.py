@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from typing import Any
 
+import numpy as np
 import yaml
 
 from nodes.shared.warnings import is_warning, warnings_in
@@ -19,6 +20,12 @@ from tools.shared.wording import duration
 
 MAX_ROWS = 60  # of faults or gaps
 TABULATED = ("dropped", "late")  # kinds of fault that the table of cameras counts, so that they are not listed
+DETAIL_TITLES = ("Wings and body", "Body only", "Position only")
+BARS = {  # each error bar's title and unit, and how many of that unit make one of the table's
+    "position_error_m": ("Position", "mm", 1000),
+    "orientation_error_deg": ("Orientation", "degrees", 1),
+    "wingtip_error_m": ("Wing tips, about the body", "mm", 1000),
+}
 HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -95,7 +102,8 @@ class Page:
         yield self._facts()
         for warning in self._warnings():
             yield _tag("p", warning, "warning")
-        for section in (self._doubts, self._counts, self._flight, self._gaps, self._log, self._settings):
+        results = self._doubts, self._counts, self._flight, self._measured, self._wind
+        for section in (*results, self._gaps, self._log, self._settings):
             yield from section()
         yield "</body></html>\n"
 
@@ -184,6 +192,39 @@ class Page:
             track = found.animals.example.track
             caption = f"Track {track} through about one wingbeat, from ahead. Its left wing is blue."
             yield _figure(figures.pose_sample(found), caption)
+
+    def _measured(self) -> Iterator[str]:
+        animals = self._found.animals
+        rows = animals.rows_by_detail
+        if not rows.any() or self._run.landmark_mode == "one":  # There the wings are the model's, and not a pose.
+            return
+        yield _tag("h2", "What was measured")
+        yield _table([("Share of 3D rows", *(f"{count / rows.sum():.0%}" for count in rows))], ("", *DETAIL_TITLES))
+        yield _tag("p", "Where the pictures did not show the wings or the body, the tables leave them empty.", "note")
+        bars = []
+        for name, (title, unit, scale) in BARS.items():
+            known = [scale * value for value in animals.error_bars[name] if not np.isnan(value)]
+            cells = [f"{value:.1f} {unit}" for value in np.percentile(known, (50, 90))] if known else ["Not known"] * 2
+            bars.append((title, *cells))
+        yield _table(bars, ("Error bar", "The median track", "The worst tenth exceed"))
+        yield _tag("p", "The true error should be smaller than its bar in nine rows of ten.", "note")
+
+    def _wind(self) -> Iterator[str]:
+        if not self._found.animals.rows_by_detail.any():
+            return
+        yield _tag("h2", "Wind")
+        wind = self._found.wind.figures()
+        if wind is None:
+            yield _tag("p", "The animals did not show the wind, so there are no airspeeds.")
+            return
+        parts = zip("xy", wind["wind_m_s"], wind["wind_error_m_s"], strict=True)
+        along_x, along_y = (f"{speed:.1f} ± {error:.1f} m/s along {axis}" for axis, speed, error in parts)
+        yield _tag("p", f"On average the air moved at {along_x}, and {along_y} (± one standard deviation).")
+        note = (
+            "The wind is read from how the animals head into it. That shows the wind across their line of flight. "
+            "A head wind or a tail wind is poorly known, unless they fly in several directions."
+        )
+        yield _tag("p", note, "note")
 
     def _gaps(self) -> Iterator[str]:
         yield _tag("h2", "Gaps and drops")
