@@ -57,8 +57,8 @@ function showWarnings(warnings) {
 
 function showMeasured({ measured, wind }) {
   fill($("measured"), measured ?? [], (count, i) => {
-    const item = element("li", ` ${MEASURED[i]}`);
-    item.prepend(element("b", `${SIGNS[i]} ${count}`));
+    const item = element("li", `${SIGNS[i]} ${MEASURED[i]}: `);
+    item.append(element("b", count));
     return item;
   });
   const along = (i) => `${figure(wind.m_s[i], 1)} ± ${figure(wind.error_m_s[i], 1)} m/s along ${"xy"[i]}`;

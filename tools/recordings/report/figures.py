@@ -125,7 +125,8 @@ def track_map(found: Findings) -> str:
 
 def _draw_animal(axes: Axes, poses: Poses, row: int) -> None:
     """A sketch around the centre. The wings join the body part of the way towards the head and the tail."""
-    heading = np.arctan2(poses.velocity[row, 1], poses.velocity[row, 0])
+    forward = Rotation.from_quat(np.roll(poses.quaternion[row], -1)).apply([1, 0, 0])  # In a wind, not along its path.
+    heading = np.arctan2(forward[1], forward[0])
     view = Rotation.from_euler("zy", [POSE_AZIMUTH_RAD - heading, POSE_ELEVATION_RAD])
     seen = view.apply(poses.landmarks[row] - poses.xyz[row])[:, 1:]
     points = dict(zip(poses.landmark_names, seen, strict=True))
