@@ -92,7 +92,7 @@ class View(Message):
     clarity: Array  # (n,) 1 for an animal alone, less when it touches another, 0 when bodies overlap
     flap: Array
     outline: Array
-    parts: Array | None = None  # (n, 9) `core`, `flap` and `wingtips` side by side, for pose; NaN where not known
+    parts: Array | None = None  # (n, 7) `core` and `wingtips` side by side, for pose; NaN where not known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +138,7 @@ class Paths3D(Message):
     outline: Array  # (seen, cameras, 16)
     clarity: Array  # (seen, cameras)
     settled: Array
-    parts: Array | None = None  # (seen, cameras, 9)
+    parts: Array | None = None  # (seen, cameras, 7)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,191 +1,136 @@
-"""Runs the field and the refinement over all the animals of a frame."""
+"""Runs the search, the filter and the colony's learning over all the animals of a frame."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nodes.pose import chain, refine
-from nodes.pose.chain import HISTORY, PHASES, ROLLS
-from nodes.pose.image_term import ImageTerm
-from nodes.pose.silhouette import (
-    BUILD,
-    SHAPE_VALUES,
-    SIZE,
-    Sightlines,
-    Template,
-    empty_projection,
-    fill_sightlines,
-    wing_shape,
-)
-from nodes.shared.body.model import ELBOW, WRIST, articulate, attitude, quaternion, turning_bank
+from nodes.pose import colony as learning
+from nodes.pose import filtering, follow
+from nodes.pose.estimates import Estimates, Landmarks, publish
+from nodes.pose.figure import PARAMETERS, PITCH, ROLL, YAW, wrapped
+from nodes.pose.linearize import linearize
+from nodes.pose.state import HISTORY, PHASE, RATE, TYPICAL_MISFIT, Model
+from nodes.pose.stroke import own_figure
+from nodes.pose.views import keep_views
 from nodes.shared.numerics.algebra import norm, put
-from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.kernel import Record, leaf
 from stream.messages import Array
 
-COLONY_FRAMES = 600.0  # of animals seen, over which the build that new animals start from is averaged
-COLONY_AFTER = 12  # frames, after which an animal's build counts towards it
-COLONY_SHARE = 0.95  # of that build; the rest is the species', which so keeps a hold on the colony
-# After COLONY_AFTER, the build learns from only some frames, picked by the golden ratio so that no wingbeat keeps step.
-LEARNING_SHARE = 0.25
-GOLDEN = (5**0.5 - 1) / 2
-MAX_MISFIT = 0.5  # With a larger running mean loss the model does not explain the picture, and no pose is given.
-MISFIT_GAIN = 0.05  # the least weight of a frame in that mean, which so spans about 20 frames
-RATE_SIGMA = 0.03  # of a measured wingbeat from one frame to the next, as a share of it
-BANK_RATE = 25  # 1/s at which the bank follows the path's noisy acceleration
-
-
-class Cadence(NamedTuple):
-    fps: float
-    typical_hz: float  # of the species' wingbeat
-    spread_hz: float  # of the species' rates
-    slowest_m_s: float  # Below this the path gives no heading.
+ACCELERATION_RATE = 12  # 1/s at which an animal's acceleration follows the path's, which is noisy
+FIRST_SAMPLES, SAMPLES_A_FRAME = 4000, 6  # The colony learns from every animal at first, and later from only some.
+SOLVE_EVERY = 8  # frames, from then on
+NOISE_RANGE = (0.6, 4.0)  # as factors on the usual
+NOISE_STEP = 0.05  # in the logarithm of the noise, a frame
+WANDER_ROWS = 4000.0  # over which the wander is averaged
+FIRST_WANDER_ROWS = 100.0  # that the first guess counts for
+WANDER_RANGE = np.radians(np.array([[6.0, 25.0], [2.0, 15.0], [2.0, 20.0]]))  # of ROLL, PITCH and YAW
 
 
 class Estimator(NamedTuple):
     """All that the stage keeps from frame to frame."""
 
-    animals: Array  # of chain.ANIMAL, by the track's slot
-    colony: Array  # (BUILD,): the mean build of the animals so far
-    model: Template
-    flat_landmarks: Array  # (landmarks, 2), metres, on the flat animal
+    model: Model
+    animals: Array  # of ANIMAL, by the track's slot
+    views: Array  # (slots, HISTORY, cameras) of VIEW
+    equations: learning.Equations
+    landmarks: Landmarks
     cameras: Array
-    cadence: Cadence
+    state: Array  # scratch
 
 
-class Estimates(NamedTuple):
-    """A row for each settled track, in float32. It stays NaN for one without a pose."""
-
-    quaternion: Array  # (n, 4)
-    elbow_deg: Array
-    wrist_deg: Array
-    span_m: Array
-    landmarks: Array  # (n, landmarks, 3), metres, in the world
-
-
-@kernel
-def observe(estimator: Estimator, seen: Array, outline: Array, clarity: Array) -> None:
-    """The forward pass, for the tracks that were seen in the newest frame."""
-    animals, colony, model, _, cameras, cadence = estimator
-    projection = empty_projection(len(cameras))
-    shape = np.empty(SHAPE_VALUES)
-    corners = np.empty((len(model.flat), 3), np.float32)
-    prior = np.empty((chain.SPREAD_ROWS, ROLLS), np.float32)
+@leaf
+def observe(estimator: Estimator, seen: Array, outline: Array, clarity: Array, parts: Array) -> None:
+    """Keeps the views of the newest frames, and takes the locked animals on to them."""
+    model = estimator.model
     for index, row in enumerate(seen):
-        animal = animals[row.slot]
+        animal = estimator.animals[row.slot]
+        views = estimator.views[row.slot]
+        if animal.serial != row.serial or not animal.last - HISTORY < row.frame <= animal.last + 1:
+            animal.serial = row.serial
+            animal.settled = -1
+            for moment in animal.moments:
+                moment.frame = -1
+            animal.locked = 0
+        elif row.frame <= animal.last:  # The tracker has started it again, on other evidence.
+            animal.locked = 0
         entry = row.frame % HISTORY
-        if animal.serial != row.serial:
-            _start_animal(animal, row.serial, colony)
-        phases = _predict(animal, row, cadence, prior)
-        attitude(row.velocity, 0.0, projection.axes)
-        count = fill_sightlines(model, cameras, row.xyz, outline[index], clarity[index], projection)
-        image = ImageTerm(model, Sightlines(projection.table, count), shape, corners)
-        chain.advance(animal, entry, prior, phases, image, cadence.fps)
-        animal.frames[entry] = row.frame
+        measured = (outline[index], clarity[index], parts[index])
+        keep_views(model, estimator.cameras, row, measured, animal.moments[entry], views[entry])
         animal.last = row.frame
-        for view in range(len(cameras)):
-            animal.clarity[entry, view] = clarity[index, view]
-            put(animal.outline[entry, view], outline[index, view])
+        animal.hint_hz = row.wingbeat_hz
+        if animal.locked:
+            follow.step(model, animal, views, row.frame)
 
 
 @leaf
-def _start_animal(animal: Record, serial: int, colony: Array) -> None:
-    animal.serial = serial
-    animal.bank = 0.0
-    animal.misfit = 0.0
-    animal.fits = 0
-    animal.frames[:] = -1
-    animal.information[:] = 0.0
-    animal.information_vector[:] = 0.0
-    put(animal.build, colony)
-
-
-@leaf
-def _predict(animal: Record, row: Record, cadence: Cadence, prior: Array) -> int:
-    """Fills `prior` from the frame before, or evenly after a gap. Returns its set of phases."""
-    if np.isnan(row.wingbeat_hz):
-        rate_hz = cadence.typical_hz
-        sigma_hz = cadence.spread_hz
-    else:
-        rate_hz = row.wingbeat_hz
-        sigma_hz = RATE_SIGMA * row.wingbeat_hz
-    entry = row.frame % HISTORY
-    chain.set_step(animal, entry, rate_hz / cadence.fps, sigma_hz / cadence.fps)
-
-    before = (row.frame - 1) % HISTORY
-    if row.frame < 1 or animal.frames[before] != row.frame - 1:
-        prior[:] = 1.0
-        animal.seen = 0
-        return chain.ALL_PHASES
-    step = (animal.shift[entry], animal.taps[entry])
-    leak = chain.roll_leak(cadence.fps)
-    return chain.spread(animal.belief[before], animal.scored[before], prior, step, chain.FORWARDS, leak)
-
-
-@kernel
 def conclude(estimator: Estimator, settled: Array, frame: int, estimates: Estimates) -> None:
-    """The backward pass and the refinement, for the tracks of a frame whose lag is over."""
-    animals, colony, model, flat_landmarks, cameras, cadence = estimator
-    projection = empty_projection(len(cameras))
-    work = refine.empty_workspace(len(model.flat))
-    shape = np.empty(SHAPE_VALUES)
-    bent = np.empty((len(flat_landmarks), 3))
-    message = np.empty((chain.SPREAD_ROWS, ROLLS), np.float32)
-    product = np.empty((PHASES, ROLLS), np.float32)
-    entry = frame % HISTORY
+    """Gives the poses of a frame whose lag is over, and lets the colony learn from them."""
+    model = estimator.model
+    colony = model.colony
+    state = estimator.state
+    is_young = colony.samples < FIRST_SAMPLES
+    stride = 1 if is_young else len(settled) // SAMPLES_A_FRAME + 1
+    posed = 0
+    misfit = wingbeat_hz = 0.0
     for index, row in enumerate(settled):
-        animal = animals[row.slot]
-        if animal.serial != row.track or animal.frames[entry] != frame or norm(row.velocity) < cadence.slowest_m_s:
+        animal = estimator.animals[row.slot]
+        views = estimator.views[row.slot]
+        moment = animal.moments[frame % HISTORY]
+        if animal.serial != row.track or moment.frame != frame or norm(row.velocity) < model.species.slowest_m_s:
             continue
-        bank = turning_bank(row.velocity, row.acceleration)
-        animal.bank += min(BANK_RATE / cadence.fps, 1.0) * (bank - animal.bank)
-        phase, roll = chain.best_state(animal, frame, chain.roll_leak(cadence.fps), message, product)
-
-        attitude(row.velocity, roll, projection.axes)
-        count = fill_sightlines(model, cameras, row.xyz, animal.outline[entry], animal.clarity[entry], projection)
-        wing_shape(model, animal.build, phase, shape)
-        if count > 0:
-            roll += _refine(estimator, animal, Sightlines(projection.table, count), phase, shape, work)
-        if animal.fits == 0 or animal.misfit > MAX_MISFIT:
+        _take_path(model, animal, row, frame)
+        follow.lock(model, animal, views, frame)
+        if not animal.locked:
             continue
-        if animal.fits > COLONY_AFTER:
-            for term in range(BUILD):
-                colony[term] += (COLONY_SHARE * animal.build[term] - colony[term]) / COLONY_FRAMES
-
-        size = 1 + animal.build[SIZE]
-        quaternion(row.velocity, roll, estimates.quaternion[index])
-        estimates.elbow_deg[index] = np.degrees(shape[ELBOW])
-        estimates.wrist_deg[index] = np.degrees(shape[WRIST])
-        estimates.span_m[index] = size * model.span_m
-        attitude(row.velocity, roll, projection.axes)
-        articulate(flat_landmarks, model.root_m, model.wrist_m, shape, bent)
-        _to_world(bent, row.xyz, projection.axes, size, estimates.landmarks[index])
+        filtering.smooth(animal, frame, state)
+        _settle_attitude(model, animal, moment, state)
+        posed += 1
+        misfit += animal.misfit
+        wingbeat_hz += state[RATE + PHASE]
+        if moment.views and not moment.gliding and (index + frame) % stride == 0 and animal.advantage > 0:
+            own_figure(colony.cycle, state, model.work)
+            model.work.pixel_m = moment.pixel_m
+            linearize(model, views[frame % HISTORY, : moment.views], 1.0, PARAMETERS)
+            learning.add_sample(model, animal, estimator.equations)
+        publish(model, animal, moment, state, row.xyz, estimator.landmarks, estimates, index)
+    if posed:
+        _learn_means(colony, posed, misfit / posed, wingbeat_hz / posed)
+        if is_young or colony.frames % SOLVE_EVERY == 0:
+            learning.solve(model, estimator.equations)
 
 
 @leaf
-def _refine(
-    estimator: Estimator, animal: Record, lines: Sightlines, phase: float, shape: Array, work: refine.Workspace
-) -> float:
-    """Corrects `shape`, and in some frames the animal's build. Returns the correction of the roll."""
-    learns = animal.fits < COLONY_AFTER or (animal.fits * GOLDEN) % 1 < LEARNING_SHARE
-    rows = refine.DERIVATIVES if learns else refine.POSE
-    misfit = refine.linearize(estimator.model, animal.build, shape, lines, rows, work)
-    if learns:
-        refine.solve_pose_and_build(animal, estimator.colony, phase, work)
-    else:
-        refine.solve_pose(work)
-    animal.fits += 1
-    animal.misfit += max(1 / animal.fits, MISFIT_GAIN) * (misfit - animal.misfit)
-    wing_shape(estimator.model, animal.build, phase, shape)
-    for value in range(SHAPE_VALUES):
-        shape[value] += work.step[refine.SHAPE + value]
-    return work.step[refine.ROLL]
+def _take_path(model: Model, animal: Record, row: Record, frame: int) -> None:
+    if animal.settled < 0:
+        animal.acceleration[:] = 0
+    animal.settled = frame
+    put(animal.velocity, row.velocity)
+    for axis in range(3):
+        change = row.acceleration[axis] - animal.acceleration[axis]
+        animal.acceleration[axis] += min(ACCELERATION_RATE / model.fps, 1.0) * change
 
 
 @leaf
-def _to_world(points: Array, xyz: Array, axes: Array, size: float, world: Array) -> None:
-    """world = xyz + size * axes @ point, for points in the body's frame."""
-    for point in range(len(points)):
-        forward, left, up = points[point, 0], points[point, 1], points[point, 2]
-        for axis in range(3):
-            offset = axes[axis, 0] * forward + axes[axis, 1] * left + axes[axis, 2] * up
-            world[point, axis] = xyz[axis] + size * offset
+def _settle_attitude(model: Model, animal: Record, moment: Record, state: Array) -> None:
+    """The filter had only a forecast of the path. What is left beside the path itself is the animal's wander."""
+    colony = model.colony
+    usual = filtering.usual_attitude(model, animal, moment.frame)
+    colony.rows += 1
+    rate = 1 / min(colony.rows + FIRST_WANDER_ROWS, WANDER_ROWS)
+    for angle in (ROLL, PITCH, YAW):
+        variance = min(moment.variance[angle], animal.covariance[angle, angle])
+        state[angle] += filtering.follow_usual(colony, angle, variance, usual[angle] - moment.usual[angle])
+        low, high = WANDER_RANGE[angle, 0], WANDER_RANGE[angle, 1]
+        square = min(wrapped(state[angle] - usual[angle]) ** 2 + variance, (3 * colony.wander[angle]) ** 2)
+        wander = np.sqrt(colony.wander[angle] ** 2 + rate * (square - colony.wander[angle] ** 2))
+        colony.wander[angle] = min(max(wander, low), high)
+
+
+@leaf
+def _learn_means(colony: Record, animals: int, misfit: float, wingbeat_hz: float) -> None:
+    colony.frames += 1
+    rate = animals / min(colony.rows, WANDER_ROWS)
+    colony.wingbeat_hz += min(rate, 1.0) * (wingbeat_hz - colony.wingbeat_hz)
+    colony.misfit += NOISE_STEP * (misfit - colony.misfit)
+    noise = colony.noise * (misfit / TYPICAL_MISFIT) ** NOISE_STEP
+    colony.noise = min(max(noise, NOISE_RANGE[0]), NOISE_RANGE[1])

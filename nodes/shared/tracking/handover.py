@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.shared.tracking.rows import CORE, FLAP, PARTS, WINGTIPS
+from nodes.shared.tracking.rows import CORE, PARTS, WINGTIPS
 from stream.messages import FOR_EVER, Array, Detections, Timeout
 
 
@@ -13,9 +13,8 @@ def count_strong(found: Detections) -> int:
 
 def parts_of(found: Detections) -> Array:
     parts = unknown_parts(len(found.xy))
-    parts[:, FLAP:WINGTIPS] = found.flap
     if found.core is not None:
-        parts[:, CORE:FLAP] = found.core
+        parts[:, CORE:WINGTIPS] = found.core
     if (wingtips := getattr(found, "wingtips", None)) is not None:
         parts[:, WINGTIPS:] = wingtips.reshape(-1, PARTS - WINGTIPS)
     return parts

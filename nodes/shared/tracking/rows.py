@@ -9,7 +9,7 @@ DIRECTIONS = 16  # of an outline
 _ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
 COSINES = np.cos(_ANGLES).astype(np.float32)
 SINES = np.sin(_ANGLES).astype(np.float32)
-CORE, FLAP, WINGTIPS, PARTS = 0, 3, 5, 9  # the first column of each in a row of `parts`, and the row's length
+CORE, WINGTIPS, PARTS = 0, 3, 7  # the first column of each in a row of `parts`, and the row's length
 
 # What a track showed in a frame, as soon as it is known.
 _SEEN = [
