@@ -6,7 +6,21 @@ import numpy as np
 
 from nodes.pose.colony import sharpness
 from nodes.pose.error_bars import error_bars
-from nodes.pose.figure import ARM, ASYMMETRY, HAND, PITCH, ROLL, SIZE, UP, WING_FORWARD, X, YAW, bend, fill_axes, fill_bones
+from nodes.pose.figure import (
+    ARM,
+    ASYMMETRY,
+    HAND,
+    PITCH,
+    ROLL,
+    SIZE,
+    UP,
+    WING_FORWARD,
+    X,
+    YAW,
+    bend,
+    fill_axes,
+    fill_bones,
+)
 from nodes.pose.state import PHASE, RATE, Model
 from nodes.pose.stroke import own_figure
 from nodes.shared.numerics.kernel import Record, leaf

@@ -21,7 +21,9 @@ PHASE_DIFFUSION = 0.03**2  # turns^2 / s
 RATE_DIFFUSION = 0.04**2  # 1 / s, of the wingbeat as a share of itself
 FLICK_S = 0.04  # for which a departure from the stroke lasts
 BUILD_S = 4.0  # and for which a stroke does
-YOUNG_COLONY = 10  # frames. An animal's build lasts only the colony's age and this, as it is measured from the colony's.
+YOUNG_COLONY = (
+    10  # frames. An animal's build lasts only the colony's age and this, as it is measured from the colony's.
+)
 MIN_PIVOT = 1e-4  # of its first size, below which a direction has no evidence of its own left
 
 
@@ -265,6 +267,9 @@ def smooth(animal: Record, frame: int, state: Array) -> None:
             gain = moment.smoother[angle]
             change += moment.correction[angle]
             rate_change += moment.correction[RATE + angle]
-            change, rate_change = gain[0, 0] * change + gain[0, 1] * rate_change, gain[1, 0] * change + gain[1, 1] * rate_change
+            change, rate_change = (
+                gain[0, 0] * change + gain[0, 1] * rate_change,
+                gain[1, 0] * change + gain[1, 1] * rate_change,
+            )
         state[angle] += change
         state[RATE + angle] += rate_change

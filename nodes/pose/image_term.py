@@ -70,7 +70,9 @@ def score(model: Model, figure: Array, views: Array, tolerance: float) -> float:
             sideways = larger(left, 0 - left)
             wing = splat(0)
             for corner in range(CORNERS):
-                wing = larger(forward * corners[corner, 0] + sideways * corners[corner, 1] + up * corners[corner, 2], wing)
+                wing = larger(
+                    forward * corners[corner, 0] + sideways * corners[corner, 1] + up * corners[corner, 2], wing
+                )
             body = root(forward * forward * length2 + (left * left + up * up) * width2)
             smear = load(view.smear, first)
             wing = wing * figure[SIZE] + figure[BLUR] + smear * figure[WING_SMEAR]

@@ -221,7 +221,9 @@ def _axis_line(model: Model, view: Record, pixels: Projection, tolerance: float,
     excess_px = max(length_px - width_px, 1e-3)  # Seen head on, a body is round.
     variance = AXIS_NOISE**2 + (AXIS_NOISE_PX / excess_px) ** 2 + (AXIS_SMEAR_NOISE * view.smear_px / length_px) ** 2
     work.lines[RESIDUAL, column] = residual
-    work.lines[WEIGHT, column] = INDEPENDENT * view.clarity / (variance + (residual / (OUTLIER_SIGMAS * tolerance)) ** 2)
+    work.lines[WEIGHT, column] = (
+        INDEPENDENT * view.clarity / (variance + (residual / (OUTLIER_SIGMAS * tolerance)) ** 2)
+    )
 
 
 @leaf

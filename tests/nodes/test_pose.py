@@ -101,7 +101,9 @@ def test_the_normal_equations_match_finite_differences(seed):
     jacobian = np.array([(reach(step) - reach(-step)) / 2e-7 for step in 1e-7 * np.eye(f.FIGURE)[rows]])
     residual = views["reach"].ravel() - reach(0)
     robust = 1 / (1 + 1.5 * residual**2 / image_term.OUTLIER_SIGMAS**2)
-    expected = (jacobian * image_term.INDEPENDENT * 1.5 * views["weight"].ravel() * robust) @ np.c_[jacobian.T, residual]
+    expected = (jacobian * image_term.INDEPENDENT * 1.5 * views["weight"].ravel() * robust) @ np.c_[
+        jacobian.T, residual
+    ]
     linearize.linearize(model, views, 1.0, f.PARAMETERS)
     found = model.work["normal"][np.ix_(rows, [*rows, state.RESIDUAL])]
     np.testing.assert_allclose(found, expected, atol=2e-3 * expected.max())

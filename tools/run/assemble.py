@@ -213,4 +213,7 @@ def _moved_by_user(nodes: list[NodeSpec], settings: Settings, strict: bool) -> l
             process_of |= dict.fromkeys(matched, process)
     if "synchronize" in process_of:
         process_of["patience"] = process_of["synchronize"]  # Its time-outs go wherever it goes.
+    for camera in settings.cameras:  # What judges a count goes with it, so that a rig need not name both.
+        if f"count:{camera.name}" in process_of:
+            process_of.setdefault(f"quality:{camera.name}", process_of[f"count:{camera.name}"])
     return [dataclasses.replace(node, process=process_of.get(node.name, node.process)) for node in nodes]
