@@ -4,6 +4,8 @@ A wing is an arm and a hand, each with an elevation, a sweep and a length, so th
 anywhere. A cycle gives the figure through a wingbeat, as a Fourier series in the phase.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nodes.shared.body.model import ARM_SHORTENING, HAND_RETRACTION, cycle_table
@@ -42,7 +44,7 @@ X, ROOT, ON_ARM, ON_HAND = range(4)
 AHEAD = 4  # of the wing's middle line
 TIPWARD = 5  # from 0 at the wrist to 1 at the tip: its share of the tip's loss
 POINT = 6
-Vector = tuple[float, float, float]
+Vector = tuple[Any, Any, Any]  # of float32
 
 
 def species_cycle(species: Species) -> Array:

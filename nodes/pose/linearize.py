@@ -170,7 +170,7 @@ def _wing_rows(model: Model, sightline: Triple, side: Lanes, point: Triple, plac
 
 @leaf
 def _weigh(lines: Array, column: int, residual: Lanes, precision: Lanes, weight: Lanes, tolerance: float) -> Lanes:
-    """The weight is Cauchy's, 1 / (1 + e^2 / OUTLIER_SIGMAS^2), which lets a far line still pull. Returns the losses."""
+    """The weight is Cauchy's, 1 / (1 + e^2 / OUTLIER_SIGMAS^2), so a far line still pulls. Returns the losses."""
     squared = residual * residual * precision
     store(lines, RESIDUAL * LINES + column, residual)
     robust = weight / (squared * (1 / (OUTLIER_SIGMAS * tolerance) ** 2) + 1)
