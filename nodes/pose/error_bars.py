@@ -19,13 +19,15 @@ FOR_DEVIATION = 1.45  # the filter's own, in radians
 FOR_NOISE = 0.008  # the colony's noise, as a factor on the usual
 FOR_COARSENESS = 0.82  # spans
 FOR_TURN = 0.035  # rad/s, as the usual attitude lags in a turn
+FOR_GLIDE = 0.07  # as the errors of one still shape do not average away
 FOR_MIRROR = 0.63  # the root of the chance that the mirror image is the true one
 MIRROR_ODDS_SCALE = 3.4  # by which its log odds overstate that chance
 # Spans of the wing tips' bar, likewise
 TIPS_FOR_ORIENTATION = 0.32  # its bar
 TIPS_FOR_PHASE = 3.8  # the filter's deviation, in turns
 TIPS_FOR_BUILD = 0.042  # the root of the share of the animal's own stroke that is not yet learnt
-TIPS_FOR_NOISE = 0.046
+TIPS_FOR_NOISE = 0.042
+TIPS_LEAST = 0.027  # as a tip's last millimetres never show
 TIPS_FOR_COARSENESS = 0.2
 
 
@@ -41,6 +43,7 @@ def error_bars(model: Model, animal: Record, moment: Record) -> tuple[float, flo
     colony = model.colony
     misfit = max(animal.misfit, LEAST_MISFIT) / TYPICAL_MISFIT
     variance = (FOR_NOISE * colony.noise) ** 2 + (FOR_COARSENESS * colony.coarseness) ** 2
+    variance += FOR_GLIDE**2 * moment.gliding
     for angle in (ROLL, PITCH, YAW):
         variance += FOR_DEVIATION**2 * _smoothed_variance(animal, moment, angle)
     turn = norm(animal.acceleration) / norm(animal.velocity)
@@ -51,4 +54,4 @@ def error_bars(model: Model, animal: Record, moment: Record) -> tuple[float, flo
     variance += TIPS_FOR_PHASE**2 * _smoothed_variance(animal, moment, PHASE)
     for index in range(BUILD, STATE):
         variance += TIPS_FOR_BUILD**2 * animal.covariance[index, index] / SIGMA[index] ** 2 / (STATE - BUILD)
-    return orientation, np.sqrt(variance * misfit + (TIPS_FOR_ORIENTATION * orientation) ** 2)
+    return orientation, np.sqrt(variance * misfit + (TIPS_FOR_ORIENTATION * orientation) ** 2 + TIPS_LEAST**2)

@@ -30,6 +30,7 @@ TAIL_LEAD = 0.45  # of the sensor's tail, by which an outline is ahead of the pi
 # Wings are left empty unless they fit better than wings that never move, and have a smaller error than those would.
 MIN_ADVANTAGE = 0.012  # in the mean loss
 MAX_TIPS_ERROR = 0.37  # spans
+MAX_NOISE = 3.0  # times the usual: the colony's outlines are then not those of wings, and fit them only by chance
 
 
 class Landmarks(NamedTuple):
@@ -72,7 +73,7 @@ def publish(
     _fill_quaternion(state, out.quaternion[row])
     out.orientation_error_deg[row] = np.degrees(orientation_error)
     _place(model, xyz, marks, 0, out.landmarks[row])
-    if animal.advantage < MIN_ADVANTAGE or not tips_error < MAX_TIPS_ERROR:
+    if animal.advantage < MIN_ADVANTAGE or model.colony.noise > MAX_NOISE or not tips_error < MAX_TIPS_ERROR:
         return
 
     out.wingtip_error_m[row] = tips_error * model.species.span_m

@@ -31,7 +31,7 @@ MIRROR_GAIN = 2.5  # on a frame's odds: most errors are the same for both images
 PRIOR_FREEDOM = 6.0  # degrees, of Student's distribution about the usual attitude
 GLIDE_ODDS, RESUME_ODDS = 5.0, 2.0  # the log odds in one frame at which wings are taken to have stopped, and gone on
 RESUME_TURNS = 0.12  # by which wings must have gone on, at least, to show it
-GLIDE_WITHIN = 2.5  # frames after the wings passed the glide's shape
+GLIDE_WITHIN = 4.0  # frames after the wings passed the glide's shape
 
 
 @leaf

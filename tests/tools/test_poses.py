@@ -49,7 +49,8 @@ def real_stroke(flight):
 def test_in_a_crosswind_the_body_points_into_it_and_the_wind_is_told(tmp_path):
     tables = judge_simulated(tmp_path, "wind", "--preset", "wind", "--set", "scene.wind_m_s=[0, 3]", *SMALL_RIG)
     wind = summary(tables)["wind"]
-    print(wind)
+    assert (np.abs(np.subtract(wind["wind_m_s"], (0, 3))) <= wind["wind_error_m_s"]).all()
+    assert wind["wind_error_m_s"][1] < 0.6 < wind["wind_error_m_s"][0]  # They fly along x, which shows little of it.
 
 
 def test_gliding_is_told_and_beats_are_measured_around_it(tmp_path):
