@@ -64,7 +64,10 @@ def test_gliding_is_told_and_beats_are_measured_around_it(tmp_path):
     assert pairs[pairs.gliding == 0].gliding_found.mean() <= 0.02
     assert pairs[pairs.gliding_found == 1].phase.count() == 0
     beats = pd.read_csv(tables / "wingbeats.csv")
-    print(beats.describe().T.to_string())
+    flapping = pairs[pairs.gliding == 0].groupby("track").wingbeat_hz.median()
+    assert len(beats) > 100
+    assert (beats.wingbeat_hz - beats.track.map(flapping)).abs().median() < 0.15
+    assert ((beats.airspeed_m_s - beats.speed_m_s).abs() < beats.airspeed_error_m_s).mean() > 0.8  # The air is still.
 
 
 def test_two_uncooled_cameras(tmp_path):

@@ -122,7 +122,7 @@ def test_a_beat_without_wings_does_not_borrow_its_neighbours_stroke():
     assert [np.isnan(beat.stroke.amplitude_deg) for beat in wingbeats(rows, BAT, 100)] == [False, True, False]
 
 
-@pytest.mark.parametrize(("sigmas", "bar"), [((0.5, 0.1), 0.757), ((3, 0.1), np.nan), ((np.nan, np.nan), np.nan)])
+@pytest.mark.parametrize(("sigmas", "bar"), [((0.5, 0.1), 0.757), ((5, 0.1), np.nan), ((np.nan, np.nan), np.nan)])
 def test_airspeed_is_given_only_while_the_wind_is_known_well_enough(sigmas, bar):
     (beat,) = wingbeats(frames(20, 100, 10, wind_error=sigmas), BAT, 100)
     assert beat.airspeed_error_m_s == pytest.approx(bar, abs=0.001, nan_ok=True)

@@ -19,7 +19,7 @@ MAX_SLIP_TURNS = 0.25  # A phase that jumps by more than this, beyond what the f
 LONGEST_BEAT_S = 1.0  # Even the largest birds beat faster, so anything longer is a pause.
 MIN_WINGED_SHARE = 0.5  # of a beat's own rows, that must have wings for it to get a stroke
 NINE_IN_TEN_SIGMAS = 1.645  # turns the wind's standard deviation into an error bar like the others
-MAX_AIRSPEED_ERROR = 0.25  # of the airspeed; with a larger error bar it is not given
+MAX_AIRSPEED_ERROR = 0.6  # of the airspeed, beyond which it is not given. A column hardly shows a head wind.
 TIP_NAMES = ("left_wingtip", "right_wingtip")
 
 # The columns of a sample, which is what one row of `Poses` says of a beat.
