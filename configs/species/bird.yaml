@@ -1,5 +1,5 @@
 # A bird of no particular kind, about the size of a pigeon, with ranges wide enough for gulls and hummingbirds.
-# Copy it and narrow the ranges for a known species: a beat faster than a third of the frame rate is misread.
+# Copy it and narrow the ranges for a known species, or below about 100 frames a second there is no wingbeat.
 # The fields are explained in tadarida.yaml.
 format: 1
 name: bird

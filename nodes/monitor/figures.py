@@ -14,7 +14,7 @@ from stream.messages import Change, Crossings, Event, Message, Poses, Status, Tr
 HISTOGRAM_BINS = 36
 RATE_SAMPLES = 8  # statuses over which frame rates are taken
 SHOWN_EVENTS = 30
-MIN_FRAMES_A_BEAT = 3  # A faster wingbeat is not measured, so the histogram ends there.
+MIN_FRAMES_A_BEAT = 2  # A faster wingbeat is not measured, so the histogram ends there.
 IN_VIEW_STALE_S = 2  # An older number in view is not shown.
 PASSING_FAULT_S = 15.0  # how long a fault that has no end of its own stays on the banner
 PASSING = (

@@ -21,17 +21,15 @@ class _Wingbeat(Node):
         self._windows = Windows(channels, run.fps, run.species, run.settings.wingbeat)
         self._shed = False
         with warming("wingbeat"):
-            Windows(channels, run.fps, run.species, run.settings.wingbeat).add(np.zeros(0, seen))
-            self._windows.fill(np.zeros(0, settled), 0)
+            self._windows.step(np.zeros(0, seen), np.zeros(0, settled), 0)
 
     def _take(self, message: Paths2D | Paths3D | Shed) -> Array | None:
         """The settled rows with their wingbeat; None for a message that is not paths."""
         if isinstance(message, Shed):
             self._shed = "wingbeat" in message.work
             return None
-        self._windows.add(message.seen, estimate=not self._shed)
         rows = message.settled.copy()
-        self._windows.fill(rows, message.frame)
+        self._windows.step(message.seen, rows, message.frame, estimate=not self._shed)
         return rows
 
 

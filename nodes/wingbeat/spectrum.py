@@ -1,209 +1,127 @@
-"""The frequency of a wing signal, from the FFT of a sliding window."""
+"""The frequency that best explains a window of a wing signal, if one clearly does."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from nodes.shared.numerics.kernel import kernel, leaf
+from nodes.shared.numerics.kernel import leaf
+from nodes.shared.numerics.lanes import LANES, store
+from nodes.wingbeat.harmonics import TRENDS, WAVES, Window, prepare, unexplained
 from stream.messages import Array
 
-MIN_BEATS = 2.7  # in the window; with fewer, the peak is no better than a guess
-MIN_FRAMES_A_BEAT = 3.0
-PADDING = 2  # times the window, for the interpolation of the peak
-SUBHARMONIC_SHARE = 0.25  # of a peak's power: a peak at half its frequency with this much is the true beat
-TRACE_CONFIDENCE = 0.5  # the least for a whole trace: half of its power must repeat
+MIN_BEATS = 3.0  # in the window; with fewer, the peak is no better than a guess
+MIN_SAMPLES = 10  # Seven go to the trend and the waves.
 
-# The taper is b (0.3 + 0.7 b), with b = 1 - t^2 for t from -1 to 1: a bell that needs no cosine.
-TAPER_LINEAR, TAPER_SQUARE = np.float32(0.3), np.float32(0.7)
-TAPER_MEAN = 0.57
-MIN_COVER = 0.2  # of a full window's weight; one with less is mostly gaps
-MIN_SPAN_FRAMES = 4  # With fewer, next to nothing is left once the trend is removed.
+# Steps in frequency are in beats a window, which is about the half width of a peak.
+SEARCH_FROM_BEATS = 1.0  # A beat that is too slow is found and refused, not its harmonic taken.
+SEARCH_STEP_BEATS = 0.33
+FINE_STEP_BEATS = 0.1
+MOST_REFINED = 0.15  # of what a peak explains: the most that a search misses of it between two steps
 
-# Widths in the spectrum are in beats a window, which is its resolution.
-SEARCH_FROM_BEATS = 0.7 * MIN_BEATS  # A beat that is a little too slow is found and refused, not its harmonic taken.
-SUBHARMONIC_WITHIN_BEATS = 0.4  # of half the peak's frequency
-SUBHARMONIC_APART_BEATS = 1.5  # from the peak, so as not to be part of it
-LOBE_BEATS = 1.3  # on each side of a tone, over which the taper spreads its power
-MAX_CHANCE = 0.9  # caps the share of noise in the lobes, as the confidence is divided by the rest
-MIN_POWER = 1e-30  # keeps the logarithm finite
-NO_PEAK = 0  # in place of a bin
+# Evidence is the logarithm of a ratio of likelihoods.
+CHANCE_A_CHANNEL = 1.6  # what the waves gain from noise, at a frequency that is given
+LUCK_A_CHANNEL = 1.0  # and what they gain on top of that from the choice of a frequency
+MIN_EVIDENCE = 4.5  # beyond both: noise then gets a wingbeat in under one row of a hundred
+MIN_LEAD = 3.0  # over every other frequency: odds of 20 to 1
+EDGE_EVIDENCE = 4.5  # more for a beat at an end of the range, which is taken to be 3 deviations from typical
 
 
 class Band(NamedTuple):
-    low: float  # cycles a frame
-    high: float
-    min_confidence: float
+    """Where the beat may lie."""
+
+    low_hz: float
+    typical_hz: float
+    high_hz: float
+    nyquist_hz: float  # half the frame rate; what is faster is seen below it
 
 
-class TaperSums(NamedTuple):
-    """Float32 sums over a window of its taper w, with the time t running from -1 to 1."""
+class Samples(NamedTuple):
+    """A prepared window."""
 
-    w: np.float32
-    wt: np.float32
-    wtt: np.float32
-    ww: np.float32
+    window: Window
+    size: int
+    worth: float  # in samples of equal weight
+    span_s: float
 
 
-@kernel
-def prepare(signal: Array, weight: Array, out: Array) -> tuple[int, float]:
-    """Writes `signal` (channels, frames) without its trend, weighted and tapered, to `out`.
-
-    Only the span from the first to the last frame with any weight is used. Returns the length of that
-    span, and the signal's root mean square.
-    """
-    start = 0
-    end = len(weight)
-    while start < end and weight[start] == 0:
-        start += 1
-    while end > start and weight[end - 1] == 0:
-        end -= 1
-    span = end - start
-    taper = np.empty(span, np.float32)
-    sums = _fill_taper(weight[start:end], taper)
-    out[:] = 0
-    if span < MIN_SPAN_FRAMES or sums.w < MIN_COVER * span * TAPER_MEAN:
-        return 0, 0.0
-    energy = np.float32(0)
-    for channel in range(len(signal)):
-        target = out[channel]
-        _detrend(signal[channel, start:end], taper, sums, target)
-        for frame in range(span):
-            energy += target[frame] * target[frame]
-    return span, np.sqrt(energy / sums.ww)
+class Beat(NamedTuple):
+    hz: float  # NaN if there is none
+    confidence: float  # the share of the signal that repeats: 0 for what noise gives, and 1 for all
+    evidence: float
 
 
 @leaf
-def _fill_taper(weight: Array, taper: Array) -> TaperSums:
-    """Fills `taper` with the bell times each frame's weight."""
-    span = len(taper)
-    w = wt = wtt = ww = np.float32(0)
-    for frame in range(span):
-        t = np.float32(2 * frame + 1) / np.float32(span) - np.float32(1)
-        bell = np.float32(1) - t * t
-        value = weight[frame] * bell * (TAPER_LINEAR + TAPER_SQUARE * bell)
-        taper[frame] = value
-        w += value
-        wt += value * t
-        wtt += value * t * t
-        ww += value * value
-    return TaperSums(w, wt, wtt, ww)
+def prepared(window: Window, size: int) -> Samples:
+    span_s = np.float64(window.times_s[size - 1] - window.times_s[0]) * size / (size - 1)
+    return Samples(window, size, prepare(window, size), span_s)
 
 
 @leaf
-def _detrend(values: Array, taper: Array, sums: TaperSums, target: Array) -> None:
-    """target = taper * (values - line), for the line that fits by least squares with the taper as weights."""
-    span = len(taper)
-    step = np.float32(2 / span)
-    wy = wty = np.float32(0)
-    for frame in range(span):
-        t = (np.float32(frame) + np.float32(0.5)) * step - np.float32(1)
-        wy += taper[frame] * values[frame]
-        wty += taper[frame] * t * values[frame]
-    slope = (sums.w * wty - sums.wt * wy) / (sums.w * sums.wtt - sums.wt * sums.wt)
-    mean = (wy - slope * sums.wt) / sums.w
-    for frame in range(span):
-        t = (np.float32(frame) + np.float32(0.5)) * step - np.float32(1)
-        target[frame] = taper[frame] * (values[frame] - mean - slope * t)
+def refine(samples: Samples, near_hz: float) -> Beat:
+    """The peak within a third of a beat a window of `near_hz`, if there is one."""
+    left = samples.window.left
+    step_hz = FINE_STEP_BEATS / samples.span_s
+    first_hz = near_hz - step_hz * (LANES - 1) / 2
+    store(left, 0, unexplained(samples.window, samples.size, first_hz, step_hz))
+    best = 0
+    for lane in range(LANES):
+        if left[lane] < left[best]:
+            best = lane
+    hz = np.nan
+    if 0 < best < LANES - 1:
+        before, least, after = left[best - 1], left[best], left[best + 1]
+        hz = first_hz + step_hz * (best + 0.5 * (before - after) / (before - 2 * least + after))
+    return _judged(samples, hz, left[best])
 
 
 @leaf
-def _highest_peak(power: Array, low_bin: float, high_bin: float) -> int:
-    """The bin of the highest local maximum between two others, or NO_PEAK."""
-    best = NO_PEAK
-    start = max(int(low_bin), 1)
-    end = min(int(np.ceil(high_bin)) + 1, len(power) - 1)
-    for index in range(start, end):
-        is_peak = power[index - 1] < power[index] and power[index] >= power[index + 1]
-        if is_peak and (best == NO_PEAK or power[index] > power[best]):
-            best = index
-    return best
+def _judged(samples: Samples, hz: float, left: float) -> Beat:
+    channels = len(samples.window.rows) - TRENDS
+    freedom = max(samples.worth - TRENDS - (channels + WAVES) / 2, 1.0)  # Bartlett's, for few samples
+    evidence = -freedom / 2 * np.log(max(left, 1e-6)) - CHANCE_A_CHANNEL * channels
+    return Beat(hz, max(1 - np.exp(-2 * evidence / freedom), 0.0), evidence - LUCK_A_CHANNEL * channels)
 
 
 @leaf
-def _fundamental(power: Array, low_bin: float, high_bin: float, bins_a_beat: float) -> int:
-    """The highest peak, or one at half its frequency that is strong enough to be the true beat."""
-    peak = _highest_peak(power, low_bin, high_bin)
-    within = SUBHARMONIC_WITHIN_BEATS * bins_a_beat
-    half = _highest_peak(power, max(peak / 2 - within, low_bin), peak / 2 + within)
-    apart = half < peak - SUBHARMONIC_APART_BEATS * bins_a_beat
-    if half != NO_PEAK and apart and power[half] > SUBHARMONIC_SHARE * power[peak]:
-        return half
-    return peak
+def search(samples: Samples, band: Band) -> Beat:
+    """The best peak in a range and just beyond. It has no frequency if it may be noise, or another is about as good."""
+    step_hz = SEARCH_STEP_BEATS / samples.span_s
+    first_hz = max(band.low_hz - step_hz, SEARCH_FROM_BEATS / samples.span_s)
+    steps = max(int((min(band.high_hz, band.nyquist_hz) - first_hz) / step_hz) + 2, 1)
+    left = samples.window.left
+    for step in range(0, steps, LANES):
+        store(left, step, unexplained(samples.window, samples.size, first_hz + step * step_hz, step_hz))
+    best, rival = _two_least(left[:steps])
+    rough = _judged(samples, np.nan, left[best] - MOST_REFINED * (1 - left[best]))
+    if rough.evidence < MIN_EVIDENCE:
+        return _judged(samples, np.nan, left[best])
+    beat = refine(samples, first_hz + best * step_hz)
+    surprise = _surprise(beat.hz, band)
+    is_clear = beat.evidence >= MIN_EVIDENCE + surprise
+    if is_clear and rival >= 0:
+        rival_hz = first_hz + rival * step_hz
+        lead = beat.evidence - refine(samples, rival_hz).evidence
+        is_clear = lead >= MIN_LEAD + max(surprise - _surprise(rival_hz, band), 0.0)
+    return Beat(min(beat.hz, 2 * band.nyquist_hz - beat.hz) if is_clear else np.nan, beat.confidence, beat.evidence)
 
 
 @leaf
-def _interpolate(power: Array, peak: int) -> float:
-    """The top, between bins, of a parabola through the logarithm of the power."""
-    before = np.log(power[peak - 1])
-    top = np.log(power[peak])
-    after = np.log(power[peak + 1])
-    return peak + 0.5 * (before - after) / (before - 2 * top + after)
+def _surprise(hz: float, band: Band) -> float:
+    """An unusual beat needs more evidence. A usual one needs no less, so the typical rate never decides a tie."""
+    end_hz = band.high_hz if hz > band.typical_hz else band.low_hz
+    share = np.log(hz / band.typical_hz) / np.log(end_hz / band.typical_hz)
+    return EDGE_EVIDENCE * (share**2 if abs(share) < 1 else 1.0)
 
 
 @leaf
-def _lobe_power(power: Array, centre: float, half_width: float) -> float:
-    start = max(int(np.ceil(centre - half_width)), 0)
-    return power[start : int(centre + half_width) + 1].sum()
-
-
-@leaf
-def _confidence(power: Array, peak: int, centre: float, bins_a_beat: float) -> float:
-    """The share of the power in the beat and its second harmonic: 0 for what white noise gives, and 1 for all."""
-    half_width = LOBE_BEATS * bins_a_beat
-    repeating = _lobe_power(power, centre, half_width) + _lobe_power(power, 2 * centre, half_width)
-    drift_bins = 0  # Slow drift is no noise, so these are left out.
-    if peak > half_width:
-        drift_bins = min(int(centre / 2), peak - int(half_width))
-    share = repeating / power[drift_bins:].sum()
-    chance = min(4 * half_width / len(power), MAX_CHANCE)  # the two lobes' share of the bins
-    return min(max((share - chance) / (1 - chance), 0.0), 1.0)
-
-
-@kernel
-def _pick(spectra: Array, spans: Array, band: Band, rates: Array, confidences: Array) -> None:
-    """Finds the beat in each of `spectra` (windows, channels, bins), with the power summed over the channels."""
-    windows, channels, bins = spectra.shape
-    fft_length = 2 * (bins - 1)
-    power = np.empty(bins, np.float32)
-    rates[:] = np.nan
-    confidences[:] = np.nan
-    for window in range(windows):
-        if spans[window] == 0:
+def _two_least(values: Array) -> tuple[int, int]:
+    """The places of the lowest local minimum and of the next, or -1. An end can be one."""
+    best = rival = -1
+    for place, value in enumerate(values):
+        if value > values[max(place - 1, 0)] or value > values[min(place + 1, len(values) - 1)]:
             continue
-        power[:] = MIN_POWER
-        for channel in range(channels):
-            for index in range(bins):
-                value = spectra[window, channel, index]
-                power[index] += value.real**2 + value.imag**2
-        bins_a_beat = fft_length / spans[window]
-        low_bin = max(band.low * fft_length, SEARCH_FROM_BEATS * bins_a_beat)
-        peak = _fundamental(power, low_bin, band.high * fft_length, bins_a_beat)
-        if peak == NO_PEAK:
-            continue
-        centre = _interpolate(power, peak)
-        confidences[window] = _confidence(power, peak, centre, bins_a_beat)
-        rate = centre / fft_length
-        enough = centre >= MIN_BEATS * bins_a_beat and confidences[window] >= band.min_confidence
-        if enough and band.low <= rate <= band.high:
-            rates[window] = rate
-
-
-def measure(windows: Array, spans: Array, band: Band) -> tuple[Array, Array]:
-    """Cycles a frame and confidences, or NaN, for prepared windows (n, channels, frames)."""
-    rates = np.empty(len(windows))
-    confidences = np.empty(len(windows))
-    spectra = scipy.fft.rfft(windows, PADDING * windows.shape[2])
-    _pick(spectra, spans, band, rates, confidences)
-    return rates, confidences
-
-
-def estimate(signal: Array, fps: float, low_hz: float = 0.0, high_hz: float = np.inf) -> tuple[float, float]:
-    """The wingbeat in Hz of one whole trace (frames,) or (channels, frames), and its confidence. NaN marks gaps."""
-    channels: Array = np.atleast_2d(signal).astype(np.float32)
-    known: Any = np.isfinite(channels).all(axis=0)
-    window = np.empty_like(channels)
-    span, _ = prepare(np.where(known, channels, np.float32(0)), known.astype(np.float32), window)
-    band = Band(low_hz / fps, min(high_hz / fps, 1 / MIN_FRAMES_A_BEAT), TRACE_CONFIDENCE)
-    rates, confidences = measure(window[None], np.array([span]), band)
-    return float(rates[0] * fps), float(confidences[0])
+        if best < 0 or value < values[best]:
+            best, rival = place, best
+        elif rival < 0 or value < values[rival]:
+            rival = place
+    return best, rival

@@ -32,7 +32,7 @@ def bird(x, y, time_s, span=16.0):
 def tracks_in(draw):
     noise = np.random.default_rng(1)
     frames = [(draw(n / FPS) + noise.normal(0, 2.5, X.shape)).astype(np.uint16) for n in range(FRAMES)]
-    rows = staged(frames, FPS, "bird")
+    rows = staged(frames, FPS, "bird", wingbeat={"max_hz": 30})  # Or 5 Hz could as well be a hummingbird's 55.
     return np.unique(np.concatenate([r.track for r in rows]), return_counts=True)[1], rows
 
 

@@ -4,56 +4,154 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nodes.shared.body.species import load_species
+from nodes.shared.body.species import Range, load_species
+from nodes.shared.numerics.kernel import kernel
+from nodes.shared.numerics.lanes import LANES, store
 from nodes.shared.run.settings import WingbeatSettings
-from nodes.shared.tracking.rows import SEEN_2D
-from nodes.wingbeat.spectrum import estimate, prepare
+from nodes.shared.tracking.rows import LAG, SEEN_3D, SETTLED_3D
+from nodes.wingbeat import harmonics
 from nodes.wingbeat.windows import Windows
-from tests.support import data
+from tests.support import data, refusal
 
 FPS = 131.5
+TADARIDA = load_species("tadarida")
 
 
-@given(st.integers(0, 1000))
-def test_a_prepared_window_equals_the_plain_weighted_detrending(seed):
+@kernel
+def shares_left(window, count, first_hz, step_hz):
+    left = np.empty(LANES, np.float32)
+    harmonics.prepare(window, count)
+    store(left, 0, harmonics.unexplained(window, count, first_hz, step_hz))
+    return left
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_fit_equals_plain_weighted_least_squares_at_uneven_times(seed):
     random = np.random.default_rng(seed)
-    signal, weight = random.normal(size=(2, 50)).astype("f4"), random.uniform(0.3, 1, 50).astype("f4")
-    out, t = np.empty_like(signal), (2 * np.arange(50) + 1) / 50 - 1
-    taper = weight * (1 - t**2) * (0.3 + 0.7 * (1 - t**2))
-    prepare(signal, weight, out)
-    np.testing.assert_allclose(
-        out, [taper * (y - np.polyval(np.polyfit(t, y, 1, w=taper**0.5), t)) for y in signal], atol=1e-4
-    )
+    times, weights = np.sort(random.uniform(0, 1, 37)), random.uniform(0.3, 1, 37)
+    signal = np.outer(np.sin(2 * np.pi * 11 * times), (0.02, -0.03, 0.2)) + random.normal(0, 0.01, (37, 3))
+    window = harmonics.make_window(3, 37)
+    window.times_s[:37], window.weights[:37], window.rows[harmonics.TRENDS :, :37] = times, weights, signal.T
+
+    t = 2 * (times - times[0]) / np.ptp(times) - 1
+    weights *= 1 - harmonics.TAPER * t**2
+
+    def scatter(terms, ridges):
+        weighted = terms.T * weights
+        fitted = (weighted @ signal).T @ np.linalg.solve(weighted @ terms + np.diag(ridges), weighted @ signal)
+        return np.linalg.det((signal.T * weights) @ signal - fitted + harmonics.STILL**2 * weights.sum() * np.eye(3))
+
+    trends, expected = np.vander(t, 3), []
+    for hz in 9.5 + 0.5 * np.arange(LANES):
+        angles = np.pi * hz * np.ptp(times) * t
+        terms = np.c_[trends, np.cos(angles), np.sin(angles), np.cos(2 * angles), np.sin(2 * angles)]
+        ridges = np.r_[0, 0, 0, harmonics.RIDGES + np.divide(harmonics.RIDGE_SAMPLES, 37)] * weights.sum() / 2
+        expected.append(scatter(terms, ridges) / scatter(trends, np.zeros(3)))
+    np.testing.assert_allclose(shares_left(window, 37, 9.5, 0.5), expected, atol=1e-3)
 
 
 @given(st.floats(7, 16), st.floats(0, 6.3), st.floats(0, 1.5))
 def test_the_fundamental_is_found_beside_a_stronger_harmonic_a_trend_and_gaps(hz, phase, harmonic):
-    t = np.arange(96) / FPS
+    t = np.arange(108) / FPS  # a full window, and the next estimate
     signal = np.sin(2 * np.pi * hz * t + phase) + harmonic * np.sin(4 * np.pi * hz * t) + 9 * t
-    signal[40:43] = np.nan
-    assert estimate(signal, FPS)[0] == pytest.approx(hz, abs=0.12)
+    weights = np.ones(len(t))
+    weights[40:43] = signal[40:43] = 0
+    assert followed(signal[:, None, None] * (0, 0, 1), FPS, weights=weights)[-1] == pytest.approx(hz, abs=0.12)
 
 
-def followed(signal, fps=FPS):
-    windows, row = Windows(2, fps, load_species("tadarida"), WingbeatSettings()), np.ones(1, SEEN_2D)
-    for frame, value in enumerate(signal):
-        row["frame"], row["signal"] = frame, (0, value, 0)
-        windows.add(row)
-        yield windows.wingbeat_hz(row)[0]
+def beating(rates_hz, fps, frames=60, harmonic=0.4, noise=0.03):
+    """Signals (frames, animals, 3), with the beat along z."""
+    random = np.random.default_rng(0)
+    angles = 2 * np.pi * (np.outer(np.arange(frames) / fps, rates_hz) + random.random(len(rates_hz)))
+    heights = 0.2 * (np.sin(angles) + harmonic * np.sin(2 * angles + random.uniform(0, 7, len(rates_hz))))
+    return heights[..., None] * (0, 0, 1) + random.normal(0, noise, (*heights.shape, 3))
 
 
-def test_a_track_has_a_wingbeat_only_while_there_is_evidence():
-    beat = np.sin(2 * np.pi * 10 * np.arange(300) / FPS)
-    values = np.array(list(followed(0.3 * beat * (np.arange(300) < 150))))
-    assert np.isnan(values[:30]).all()  # too few beats
-    assert values[45:150] == pytest.approx(10, abs=0.1)
-    assert np.isnan(values[250:]).all()  # gliding
-    assert np.isnan(list(followed(np.random.default_rng(0).normal(0, 0.3, 600)))).mean() > 0.99
-    assert np.isnan(list(followed(np.sin(2 * np.pi * 18 * np.arange(200) / 25), fps=25))).all()  # It would alias.
+def followed(signals, fps, species=TADARIDA, weights=None, **settings):
+    """The wingbeats (frames, animals) of the rows that have settled."""
+    windows = Windows(3, fps, species, WingbeatSettings(**settings))
+    seen, rows = np.ones(signals.shape[1], SEEN_3D), np.zeros(signals.shape[1], SETTLED_3D)
+    seen["slot"] = rows["slot"] = range(len(seen))
+    values = []
+    for frame, signal in enumerate(signals):
+        seen["frame"], seen["signal"], seen["weight"] = frame, signal, 1 if weights is None else weights[frame]
+        windows.step(seen, rows[: len(rows) * (frame >= LAG)], frame - LAG)
+        values.append(rows["wingbeat_hz"].copy())
+    return np.array(values[LAG:])
+
+
+@pytest.mark.parametrize(("fps", "max_hz"), [(25, 12.5), (30, None), (32.875, None), (50, None), (60, None)])
+def test_a_beat_is_measured_though_its_harmonic_folds_back(fps, max_hz):
+    rates_hz = np.linspace(8, 11.8, 40)
+    values = followed(beating(rates_hz, fps), fps, max_hz=max_hz)
+    assert np.isfinite(values[15:]).mean() > 0.97
+    assert np.nanmean(np.abs(values - rates_hz)) < 0.1
+
+
+@pytest.mark.parametrize("species", ["tadarida", "bird", "hawkmoth"])
+@pytest.mark.parametrize("fps", [9, 15, 25, 30, 50, 60, 100])
+def test_no_beat_in_a_species_range_is_given_as_its_alias(species, fps):
+    species = load_species(species)
+    rates = species.wingbeat_hz
+    for rates_hz in np.split(np.linspace(rates.low, rates.high, 120), 12):  # a colony at a time
+        values = followed(beating(rates_hz, fps), fps, species)
+        assert not (np.abs(values - rates_hz) > 0.1 * rates_hz).any()
+
+
+def test_a_beat_with_an_alias_is_given_only_in_a_colony_that_rules_the_alias_out():
+    assert np.isnan(followed(beating([12.7] * 10, 30), 30)).all()  # or 17.3
+    assert np.isnan(followed(beating([10, 10.5, 11] + [17.3] * 10, 30), 30)[15:, 3:]).all()
+    values = followed(beating([*np.linspace(9, 11.8, 10), 12.7, 14.3], 30), 30)
+    assert values[15:, -2] == pytest.approx(12.7, abs=0.15)
+    assert np.isnan(values[:, -1]).all()  # 15.7 is hardly stranger.
+
+
+def test_a_track_seen_in_every_second_frame_has_aliases_of_its_own():
+    weights = np.arange(60) % 2
+    values = followed(beating([12.5, 13, 13.5, 16.5, 17, 17.5] * 5, 60), 60, weights=weights)
+    assert np.isnan(values).all()
+
+
+@pytest.mark.parametrize("fps", [30, 60, FPS])
+def test_a_gliding_animal_has_no_wingbeat_and_soon_has_one_again(fps):
+    t = np.arange(int(4 * fps)) / fps
+    flapped_s = t - np.clip(t - 1.5, 0, 0.77)
+    signals = np.sin(2 * np.pi * 10.4 * flapped_s)[:, None, None] * (0, 0.05, 0.2)
+    values = followed(signals + np.random.default_rng(0).normal(0, 0.01, signals.shape), fps)[:, 0]
+    t = t[: len(values)]
+    assert np.isnan(values[t < 2.5 / 10.4 - LAG / fps]).all()  # too few beats
+    assert values[(t > 0.35) & (t < 1.45)] == pytest.approx(10.4, abs=0.3)
+    assert np.isnan(values[(t > 1.57) & (t < 2.2)]).all()
+    assert values[t > 2.6] == pytest.approx(10.4, abs=0.15)
+
+
+def test_a_beat_that_goes_on_much_smaller_is_found_again():
+    signals = beating([10.4], FPS, 400, noise=0.002) * np.where(np.arange(400) < 150, 1, 0.12)[:, None, None]
+    assert followed(signals, FPS)[220:] == pytest.approx(10.4, abs=0.15)
+
+
+def test_a_steep_bank_in_a_tight_loop_does_not_hide_the_beat():
+    turn = 2 * np.pi * np.arange(300) / FPS / 0.8
+    up = np.c_[0.9 * np.cos(turn), 0.2 * np.sin(turn), np.full(300, 0.4)]  # Depth hardly shows.
+    signals = (beating([11], FPS, 300)[:, :, 2:] + 0.1) * up[:, None]
+    assert followed(signals, FPS)[40:] == pytest.approx(11, abs=0.3)
+
+
+@pytest.mark.parametrize("fps", [30, FPS])
+def test_noise_has_no_wingbeat(fps):
+    assert np.isnan(followed(np.random.default_rng(0).normal(0, 0.3, (200, 200, 3)), fps)).mean() > 0.99
+
+
+def test_a_ceiling_below_the_species_range_is_refused(scene):
+    assert "slowest wingbeat" in refusal("run", scene / "rig.yaml", "--set", "wingbeat.max_hz=4")
 
 
 def test_real_wing_tips():
     moth, fly = (pd.read_csv(data("wing-traces") / name) for name in ("hawkmoth_landmarks.csv", "fly_wingtip.csv"))
-    for side in ("left", "right"):
-        assert estimate(moth[f"{side}_wingtip_y"].to_numpy(), 400)[0] == pytest.approx(27.6, abs=0.5)
-    assert estimate(fly.y.to_numpy(), 4000)[0] == pytest.approx(220, abs=5)
+    hawkmoth = load_species("hawkmoth")
+    tips = moth[["left_wingtip_y", "right_wingtip_y"]].to_numpy()
+    assert np.nanmedian(followed(tips[..., None] * (0, 0, 0.01), 400, hawkmoth), axis=0) == pytest.approx(27.6, abs=0.5)
+    insect = hawkmoth.model_copy(update={"wingbeat_hz": Range(low=50, typical=150, high=600)})
+    assert np.nanmedian(followed(fly.y.to_numpy()[:, None, None] * (0, 0, 0.01), 4000, insect)) == pytest.approx(
+        220, abs=5
+    )

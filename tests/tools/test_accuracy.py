@@ -20,7 +20,7 @@ FLOORS = {
     "sparse": (0.98, 0.973, 0.98, 0.99, 0.975),
     "column": (0.978, 0.98, 0.983, 0.98, 0.982),
     "chaotic": (0.978, 0.971, 0.98, 0.91, 0.981),
-    "circling": (0.987, 0.989, 0.989, 0.795, 0.99),  # A steep bank in a tight loop hides the beat.
+    "circling": (0.987, 0.989, 0.989, 0.87, 0.99),
     "offset": (0.985, 0.98, 0.985, 0.99, 0.982),
     "emergence-synthetic": (0.987, 0.985, 0.987, 0.99, 0.99),
 }
@@ -31,7 +31,7 @@ CEILINGS = {
     "chaotic": (2.5, 0.041, 3.3, 23),
     "circling": (3.4, 0.117, 4.9, 23.3),
     "offset": (2.75, 0.026, 4.1, 27.3),
-    "emergence-synthetic": (4.3, 0.104, 7.2, 18.4),
+    "emergence-synthetic": (4.3, 0.075, 7.2, 18.4),
 }
 # Recall and precision, about 0.02 below the measured figures.
 BIRD_FLOORS = {
@@ -121,7 +121,43 @@ def test_real_thermal_bats(tmp_path, threshold):
     assert wingbeats.between(8.5, 12.5).mean() >= 0.8
 
 
-def test_real_bats_in_3d_at_a_rate_too_low_for_a_wingbeat(tmp_path):
+def test_real_bats_keep_their_wingbeat_at_a_quarter_of_the_frame_rate():
+    """A thinned track is held against the full-rate track that it lies on most often. All four offsets count."""
+
+    def rows_of(found, first, step):
+        parts = [np.c_[np.full(len(r.xy), first + step * r.frame), r.track, r.xy, r.wingbeat_hz] for r in found]
+        return pd.DataFrame(np.concatenate(parts), columns=["frame", "track", "x", "y", "hz"])
+
+    frames = [load() for load in open_footage(data("bats-thermal") / "frames").loaders()]
+    full = rows_of(staged(frames, 131.5, "tadarida"), 0, 1)
+    errors_hz, measured = [], []
+    for first in range(4):
+        thinned = rows_of(staged(frames[first::4], 131.5 / 4, "tadarida"), first, 4)
+        pairs = thinned.merge(full, on="frame", suffixes=("", "_full"))
+        pairs = pairs[np.hypot(pairs.x - pairs.x_full, pairs.y - pairs.y_full) < 5]
+        partners = pairs.groupby("track").track_full.agg(lambda tracks: tracks.mode()[0])
+        tracks = thinned.groupby("track").hz
+        errors_hz += list((tracks.median() - partners.map(full.groupby("track").hz.median())).abs().dropna())
+        measured += list(tracks.count()[tracks.size() >= 15] > 0)
+    assert np.mean(np.array(errors_hz) <= 0.5) >= 0.8
+    assert np.mean(measured) >= 0.5
+
+
+def test_two_uncooled_cameras_give_the_wingbeat_at_30_frames_a_second(tmp_path):
+    """A fifth of these bats beat above 12 Hz, and so have an alias within the species' range."""
+    scene = data("field-synthetic") / "wind"
+    calibration = "--calibration", scene / "dltCoefs.csv", "--pixels", "opencv"
+    tables = tables_of(tmp_path, *sorted(scene.glob("cam?.mp4")), *calibration)
+    figures = score(scene, tables)
+    for space in ("2d", "3d"):
+        assert figures[f"{space}_wingbeat_mae_hz"] <= 0.09
+        rows = pd.read_csv(tables / f"tracks{space}.csv")
+        age = rows.groupby(["track", "camera"] if space == "2d" else "track").cumcount()
+        assert rows.wingbeat_hz[age >= 15].notna().mean() >= 0.95
+
+
+def test_real_bats_in_3d_at_a_rate_at_which_each_likely_wingbeat_has_an_alias(tmp_path):
+    """At 25 frames a second, anything from 7 to 18 Hz could as well be 25 Hz less itself."""
     cave = data("cave-3cam")
     calibration = "--calibration", cave / "dltCoefs.csv", "--pixels", "dltdv7", "--lens", cave / "profile.txt"
     tables = tables_of(tmp_path, *sorted(cave.glob("K?.mp4")), *calibration)

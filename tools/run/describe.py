@@ -6,7 +6,7 @@ import platform
 from datetime import UTC, datetime
 from typing import Any
 
-from nodes.shared.body.species import load_species
+from nodes.shared.body.species import Species, load_species
 from nodes.shared.run.description import CameraDescription, Run
 from nodes.shared.run.settings import Settings
 from nodes.shared.tracking.rows import LAG
@@ -24,6 +24,7 @@ def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[C
         cameras = [describe_source(spec, settings) for spec in settings.cameras]
     fps = frame_rate(settings, cameras)
     _check_sources(settings, loops)
+    _check_wingbeat(settings, species)
     run = Run(
         settings=settings,
         species=species,
@@ -42,6 +43,15 @@ def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[C
         landmarks=describe_models(run, species_chosen="species" in settings.model_fields_set),
     )
     return dataclasses.replace(run, prior=describe_fit(run))
+
+
+def _check_wingbeat(settings: Settings, species: Species) -> None:
+    max_hz, low_hz = settings.wingbeat.max_hz, species.wingbeat_hz.low
+    if max_hz and max_hz <= low_hz:
+        raise InputError(
+            f"wingbeat.max_hz: {max_hz:g} is not above the slowest wingbeat of {species.name}, {low_hz:g} Hz; "
+            "raise it, or choose another species"
+        )
 
 
 def provenance() -> dict[str, Any]:

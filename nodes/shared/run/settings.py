@@ -58,7 +58,8 @@ class WingbeatSettings(Section):
     method: Literal["signal", "shapes"] = "signal"
     prototypes: Prototypes | None = None
     window_beats: float = Field(default=8.0, ge=4, le=64)
-    min_confidence: float = Field(default=0.6, ge=0, le=1)
+    min_confidence: float = Field(default=0.45, ge=0, le=1)
+    max_hz: float | None = Field(default=None, gt=0)
 
 
 class PoseSettings(Section):
