@@ -1,6 +1,8 @@
 """The benchmark runs, and its scorer agrees with motmetrics."""
 
 import json
+import shutil
+import subprocess
 
 import motmetrics
 import numpy as np
@@ -9,9 +11,12 @@ import pytest
 from scipy.spatial.distance import cdist
 from typer.testing import CliRunner
 
-from tools.bench import report, session
+from stream.errors import InputError
+from tools.bench import commits, report
 from tools.bench.accuracy import GATE_M, GATE_PX, score_2d, score_3d
+from tools.bench.against import compare
 from tools.cli import app
+from tools.rig.simulate import simulated_rig
 
 POSE_COLUMNS = ["qw", "qx", "qy", "qz", *(f"{side}_wingtip_{axis}" for side in ("left", "right") for axis in "xyz")]
 
@@ -91,10 +96,14 @@ def test_an_error_bar_is_scored_on_the_rows_that_have_a_value():
     assert [figures[f"within_{bar}"] for bar in bars] == pytest.approx([1 / 2, 2 / 3, 1 / 2])
 
 
-def test_a_tiny_benchmark_measures_everything_and_leaves_no_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "TURNS", 1)  # Further turns only repeat the same runs.
-    arguments = ["bench", "--cameras", "2", "--in-view", "4", "--seconds", "1", "--json"]
-    for setting in ("scene.width=256", "scene.height=192", "scene.seconds=1"):
+def test_a_tiny_benchmark_measures_everything_and_leaves_no_files(tmp_path):
+    arguments = ["bench", "--cameras", "2", "--in-view", "4", "--seconds", "1", "--turns", "1", "--json"]
+    for setting in (
+        "scene.width=256",
+        "scene.height=192",
+        "scene.seconds=1",
+        "processes={tracking: [pose, wingbeat3d]}",
+    ):
         arguments += ["--set", setting]
     done = CliRunner().invoke(app, arguments, catch_exceptions=False)
     assert done.exit_code == 0, done.output
@@ -107,6 +116,45 @@ def test_a_tiny_benchmark_measures_everything_and_leaves_no_files(tmp_path, monk
     shrinkage = [figures[level]["smaller_than_raw"] for level in ("full", "patches", "results")]
     assert 1 < shrinkage[0] < shrinkage[1] < shrinkage[2]
     assert figures["live"]["latency_ms"]["positions"]
+    assert figures["live"]["start_latency_ms"] == figures["live"]["latency_ms"]  # It lasts only that second.
+    assert figures["live"]["steady_latency_ms"] == {"positions": {}, "poses": {}}
+    assert "pose" not in figures["results"]["processes"]
     assert figures["live"]["previews"] == 0
     assert "2 cameras of 256x192" in report.as_text(figures)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """A history of one commit: this source, but with another name for one node."""
+    folder = tmp_path / "clone"
+    for package in commits.PACKAGES:
+        shutil.copytree(commits.OWN_SOURCE / package, folder / package, ignore=shutil.ignore_patterns("__pycache__"))
+    stages = folder / "tools/run/assemble.py"
+    stages.write_text(stages.read_text().replace('Stage("quality",', 'Stage("renamed",'))
+    identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Rename a node"]):
+        subprocess.run(["git", "-C", folder, *command], check=True, capture_output=True)
+    monkeypatch.setattr(commits, "OWN_SOURCE", folder)
+    monkeypatch.setattr(commits.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
+    return folder
+
+
+def test_a_commit_is_unpacked_as_it_was_committed_and_only_from_a_clone(clone):
+    (clone / "tools/__init__.py").write_text("edited since")
+    assert "edited since" not in (commits.unpack_commit("HEAD") / "tools/__init__.py").read_text()
+    with pytest.raises(InputError, match="no such commit"):
+        commits.unpack_commit("--all")
+    (clone / ".git").rename(clone / "history")
+    with pytest.raises(InputError, match="run it from a git clone"):
+        commits.unpack_commit("HEAD")
+
+
+@pytest.mark.slow
+def test_a_comparison_runs_the_other_commits_code_on_the_same_frames(clone, tmp_path):
+    settings = simulated_rig({"in_view": 4, "width": 256, "height": 192, "seconds": 1}, 2, [])
+    figures = compare("HEAD", settings, [], seconds=2, turns=1)
+    assert figures["this"]["3d_idf1"] == figures["other"]["3d_idf1"] > 0.9
+    assert "stage renamed" in figures["other"].keys() - figures["this"].keys()
+    assert "frame to position, median" in report.comparison_as_text(figures)
+    assert not list(tmp_path.glob("wingstream-bench-*"))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from nodes.shared.run.description import Run
+from nodes.shared.run.settings import Settings
 from stream.messages import Message, Status
 from stream.recording import layout
 from stream.recording.reader import Recording
@@ -52,13 +53,17 @@ class Watch:
             self.watching = subprocess.Popen([sys.executable, "-P", "-m", "tools.bench.viewers", *arguments])
 
 
+def loops_for(settings: Settings, seconds: float) -> int:
+    return math.ceil(seconds / (settings.scene.seconds or 1))
+
+
 def measure(
     rig: Path, seconds: float | None, level: str, live: bool = False, viewers: int | None = None
 ) -> dict[str, Any]:
     """Loops the scene for `seconds` of stream time, or plays it once and scores it. 0 viewers is an idle monitor."""
     settings = resolve_settings(Request([rig], record=level))
     out = rig.parent / "recording"
-    run = describe_run(settings, live, math.ceil(seconds / (settings.scene.seconds or 1)) if seconds else 1)
+    run = describe_run(settings, live, loops_for(settings, seconds) if seconds else 1)
     layout.create(out, run.as_dict())
     watch = Watch(viewers)
     monitor = None if viewers is None else {"host": "127.0.0.1", "port": 0, "token": ""}
@@ -81,14 +86,20 @@ def _thirds(values: list[float], summed: Any) -> dict[str, float]:
     return {name: float(summed(part)) if len(part) else 0.0 for name, part in parts}
 
 
-def _figures(run: Run, status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
-    summary = summarize(recording)
-    sets = summary["frames"]
+def cpu_figures(status: dict[str, Any], sets: int) -> tuple[float, dict[str, float]]:
+    """CPU for a set of frames, in ms: in all, and by stage."""
     stages: dict[str, float] = defaultdict(float)
     for name, node in status["nodes"].items():
         stages[name.partition(":")[0]] += 1000 * node["cpu_s"] / sets
     total_ms = 1000 * sum(process["cpu_s"] for process in status["processes"].values()) / sets
     stages["transport and writing"] = total_ms - sum(stages.values())
+    return total_ms, dict(stages)
+
+
+def _figures(run: Run, status: dict[str, Any], watch: Watch, recording: Recording) -> dict[str, Any]:
+    summary = summarize(recording)
+    sets = summary["frames"]
+    total_ms, stages = cpu_figures(status, sets)
     raw_bytes = sets * run.frame_bytes
     recorded_bytes = sum(path.stat().st_size for path in recording.folder.glob("*/*.mcap"))
     last = deque(recording.messages("stamps", from_s=sets / run.fps - 1), maxlen=1)[0]
@@ -98,8 +109,9 @@ def _figures(run: Run, status: dict[str, Any], watch: Watch, recording: Recordin
         "times_real_time": sets / run.fps / status["elapsed_s"],
         "start_s": watch.start_s,
         "cpu_ms": total_ms,
-        "stage_cpu_ms": dict(stages),
-        "latency_ms": summary["latency_ms"],
+        "stage_cpu_ms": stages,
+        **{name: summary[name] for name in ("latency_ms", "start_latency_ms", "steady_latency_ms")},
+        "processes": list(status["processes"]),
         "previews": sum(node.get("previews", 0) for node in status["nodes"].values()),
         "dropped": sum(camera["dropped"] for camera in summary["cameras"].values()),
         "faults": [event["text"] for event in summary["events"] if event["fault"]],

@@ -1,5 +1,6 @@
 """What a Python user would assemble today: MOG2, connected components, trackpy, and an FFT of each track's shape."""
 
+import importlib.util
 import itertools
 import time
 from pathlib import Path
@@ -24,6 +25,10 @@ HIGHEST_HZ = 18
 FFT_LENGTH = 2048  # A track is padded to this, for finer steps in frequency.
 
 
+def has_peer() -> bool:
+    return importlib.util.find_spec("trackpy") is not None
+
+
 def _linker() -> Any:
     try:
         import trackpy.predict
@@ -41,13 +46,13 @@ def _wingbeat_hz(heights: Array, fps: float) -> float:
     return float(rates[np.where((rates > LOWEST_HZ) & (rates < HIGHEST_HZ), power, 0).argmax()])
 
 
-def measure_peer(scene: Path, camera: str, fps: float) -> dict[str, float]:
+def measure_peer(footage: Path, scene: Path, camera: str, fps: float) -> dict[str, float]:
     """CPU for one camera's frame, and 2D accuracy. It is offline, and has neither 3D nor pose."""
     linker = _linker()
     import pandas as pd
 
     cv2.setNumThreads(1)
-    frames = eight_bits([load() for load in itertools.islice(open_footage(scene / f"{camera}.tif").loaders(), FRAMES)])
+    frames = eight_bits([load() for load in itertools.islice(open_footage(footage).loaders(), FRAMES)])
     subtractor = cv2.createBackgroundSubtractorMOG2(detectShadows=False)
     tables = []
     began = time.thread_time()

@@ -7,6 +7,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from nodes.shared.run.settings import Settings
 from stream.errors import InputError
 from tools.bench.baselines import frame_costs_ms
@@ -16,16 +18,16 @@ from tools.run.disk import plain_write_mb_s
 
 MAX_RENDERED_S = 2.0  # of the scene, which is looped
 VIEWING_S = 20.0  # of the run with five viewers
-TURNS = 5  # pairs of runs from which an added cost is taken
-TURN_S = 6.0  # the length of each paced one
+TURN_S = 6.0  # the length of each paced run from which an added cost is taken
 FULL_S = 4.0  # of full frames: about 1.5 GB
+HOW_TO_RUN = {"processes", "nodes", "watchdog_s", "meta"}  # settings that a simulated scene's rig file leaves out
 
 
 def announce(step: str) -> None:
     print(f"bench: {step}", file=sys.stderr)
 
 
-def benchmark(settings: Settings, seconds: float) -> dict[str, Any]:
+def benchmark(settings: Settings, seconds: float, turns: int) -> dict[str, Any]:
     """The scene is rendered to TIFF stacks in the current folder, so that the disk measured is the user's."""
     if (settings.scene.seconds or MAX_RENDERED_S + 1) > MAX_RENDERED_S:
         raise InputError(f"scene.seconds: bench renders at most {MAX_RENDERED_S:g} s and loops it; use --seconds")
@@ -51,21 +53,21 @@ def benchmark(settings: Settings, seconds: float) -> dict[str, Any]:
             figures[name] = measure(rig, *arguments)
         announce("with and without patches, in turns")
         turn_s = min(seconds, TURN_S)
-        figures["patches_cost"] = _in_turns(rig, (2 * turn_s, "results"), (2 * turn_s, "patches"))
+        figures["patches_cost"] = _in_turns(rig, turns, (2 * turn_s, "results"), (2 * turn_s, "patches"))
         announce("paced, with and without a viewer, in turns")
-        figures["viewer_cost"] = _in_turns(rig, (turn_s, "results", True, 0), (turn_s, "results", True, 1))
+        figures["viewer_cost"] = _in_turns(rig, turns, (turn_s, "results", True, 0), (turn_s, "results", True, 1))
         announce("baselines")
         figures["frame_ms"] = frame_costs_ms(rig.parent / f"{settings.cameras[0].name}.tif")
         figures["plain_write_mb_s"] = plain_write_mb_s(rig.parent)
     return figures
 
 
-def _in_turns(rig: Path, without: tuple[Any, ...], added: tuple[Any, ...]) -> dict[str, Any]:
+def _in_turns(rig: Path, turns: int, without: tuple[Any, ...], added: tuple[Any, ...]) -> dict[str, Any]:
     """The share of CPU that something adds. It is no more than a machine's drift, so pairs of runs alternate."""
-    pairs = [(measure(rig, *without), measure(rig, *added)) for _ in range(TURNS)]
+    pairs = [(measure(rig, *without), measure(rig, *added)) for _ in range(turns)]
     shares = sorted(second["cpu_ms"] / first["cpu_ms"] - 1 for first, second in pairs)
     return {
-        "median": shares[TURNS // 2],
+        "median": shares[turns // 2],
         "range": [shares[0], shares[-1]],
         "previews": [sum(run["previews"] for run in runs) for runs in zip(*pairs, strict=True)],
     }
@@ -73,6 +75,9 @@ def _in_turns(rig: Path, without: tuple[Any, ...], added: tuple[Any, ...]) -> di
 
 def prepare(settings: Settings, folder: Path) -> Path:
     rig = simulate(settings, folder)
+    if running := settings.model_dump(mode="json", include=HOW_TO_RUN, exclude_defaults=True):
+        with rig.open("a", encoding="utf-8") as file:
+            yaml.safe_dump(running, file)
     if hasattr(os, "sync"):
         os.sync()  # Or the kernel would write the stacks out in the middle of a measurement.
     return rig

@@ -26,7 +26,7 @@ def _point(settings: Settings, in_view: int, cameras: int, seconds: float) -> di
     settings.cameras = [CameraSpec(name=f"cam{n + 1}", simulated=True) for n in range(cameras)]
     with tempfile.TemporaryDirectory(prefix="wingstream-bench-", dir=".") as scratch:
         rig = prepare(settings, Path(scratch))
-        peer = measure_peer(rig.parent, "cam1", settings.fps or 1.0)
+        peer = measure_peer(rig.parent / "cam1.tif", rig.parent, "cam1", settings.fps or 1.0)
         run = measure(rig, seconds, "patches")
         return {
             "in_view": in_view,

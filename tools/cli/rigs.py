@@ -134,6 +134,9 @@ def bench(
     seconds: Annotated[float, Option(min=1, help="Of stream time, for each measurement.")] = 10,
     soak: Annotated[float | None, Option(min=0.1, metavar="MINUTES", help="Look for leaks and try recovery.")] = None,
     sweep: Annotated[Path | None, Option(metavar="FILE.png", help="Plot cost against animals and cameras.")] = None,
+    against: Annotated[str | None, Option(metavar="COMMIT", help="Compare with a commit of this git clone.")] = None,
+    footage: Annotated[Path | None, Option(metavar="FOLDER", help="For --against: a scene from simulate.")] = None,
+    turns: Annotated[int, Option(min=1, help="Pairs of runs from which a ratio is taken.")] = 5,
     assignments: Sets = None,
     as_json: Json = False,
 ) -> None:
@@ -141,17 +144,30 @@ def bench(
     from tools.bench import report, session
     from tools.bench import soak as soaks
     from tools.bench import sweep as sweeps
+    from tools.bench.against import compare
     from tools.rig.simulate import simulated_rig
 
     settings = simulated_rig({"in_view": in_view, "kind": scene, "seed": seed}, count, assignments or [], record=record)
     as_text: Callable[..., str]
-    if soak:
+    if against and (soak or sweep or record):
+        raise InputError(
+            "--against is a benchmark of its own, which records patches; drop --soak, --sweep and --record"
+        )
+    changes_scene = any(flag is not None for flag in (in_view, scene, seed, count)) or any(
+        pair.startswith("scene.") for pair in assignments or []
+    )
+    if footage and (changes_scene or not against):
+        raise InputError("--footage gives --against a scene that is already drawn; use both, and no flag for the scene")
+    if against:
+        figures = compare(against, footage or settings, assignments or [], seconds, turns)
+        as_text = report.comparison_as_text
+    elif soak:
         figures = soaks.soak(settings, soak)
         as_text = soaks.as_text
     elif sweep:
         figures = sweeps.sweep(settings, seconds, sweep)
         as_text = sweeps.as_text
     else:
-        figures = session.benchmark(settings, seconds)
+        figures = session.benchmark(settings, seconds, turns)
         as_text = report.as_text
     print(json.dumps(figures, indent=1) if as_json else as_text(figures))

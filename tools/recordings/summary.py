@@ -16,6 +16,8 @@ from tools.recordings.wind import MeanWind
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
 STEPS_PER_E = 100  # of the histogram of latencies, which makes each step 1% longer than the last
 MIN_LATENCY_NS = 1000  # A logarithm needs more than 0.
+START_S = 1.0  # A run's first frames wait while the background is learnt, so their latency is also given apart.
+LATENCIES = ("latency_ms", "start_latency_ms", "steady_latency_ms")  # over the whole run, before then, and after
 REMEMBERED_TRACKS = 10_000  # far more than are ever in view at once
 MAX_EVENTS = 1000  # listed; notes always are
 
@@ -111,10 +113,12 @@ def summarize(recording: Recording) -> dict[str, Any]:
     cameras = {camera: _camera_figures(recording, camera, events) for camera in recording.cameras}
     counter = TrackCounter()
     wind = MeanWind()
-    latencies = {"positions": Latencies(), "poses": Latencies()}
-    for topic, latency in latencies.items():
+    timed = "positions", "poses"
+    latencies = {name: {topic: Latencies() for topic in timed} for name in LATENCIES}
+    for topic in timed:
         for message, recorded_ns in recording.timed_messages((topic,)):
-            latency.add(recorded_ns - message.host_ns)
+            for name in ("latency_ms", "start_latency_ms" if message.time_s < START_S else "steady_latency_ms"):
+                latencies[name][topic].add(recorded_ns - message.host_ns)
             if topic == "poses":
                 counter.add(message.frame, message.track.tolist())
                 wind.add(message)
@@ -136,7 +140,7 @@ def summarize(recording: Recording) -> dict[str, Any]:
         "counts": {name: line.totals() for name, line in totals.items()},
         "wind": wind.figures(),
         "warnings": warnings_in(events),
-        "latency_ms": {topic: latency.percentiles_ms() for topic, latency in latencies.items()},
+        **{name: {topic: latencies[name][topic].percentiles_ms() for topic in timed} for name in LATENCIES},
         "messages_lost": _messages_lost(events),
         "events": [vars(event) for event in listed],
         "changes": [vars(change) for change in recording.messages("changes")],
