@@ -33,7 +33,7 @@ from tools.recordings.summary import summarize
 from tools.run.request import Request, resolve_settings
 
 COMMAND = (sys.executable, "-P", "-c", "from tools.cli import main; main()", "run")
-WEIGH_EVERY_S = 0.5
+WEIGH_EVERY_S = 1.0  # Weighing walks every process's pages, so it is done seldom, and never in a paced run.
 THIS = "this"  # the name of the code that is running
 
 Figures = dict[str, float]
@@ -62,18 +62,14 @@ class Contender:
         shutil.rmtree(tables)
         return {name: scores.get(name, math.nan) for name in ("2d_idf1", "3d_idf1")}
 
-    def memory(self, loops: int) -> Figures:
-        """Weighing a process holds it up, so no time is taken from this run."""
-        with self._run("--loop", str(loops), weigh=True) as (_, peak_mb):
-            return {"memory_mb": peak_mb}
-
     def speed(self, loops: int) -> Figures:
-        with self._run("--loop", str(loops)) as (recording, _):
+        with self._run("--loop", str(loops), weigh=True) as (recording, peak_mb):
             status = deque(recording.messages("status"), maxlen=1)[0].data
         sets = max(node.get("frames", 0) for node in status["nodes"].values())
         total_ms, stages = cpu_figures(status, sets)
         return {
             "times_real_time": sets / recording.run["fps"] / status["elapsed_s"],
+            "memory_mb": peak_mb,
             "cpu_ms": total_ms,
             **{f"stage {name}": ms for name, ms in stages.items()},
         }
@@ -140,8 +136,8 @@ def compare(commit: str, scene: Settings | Path, assignments: list[str], seconds
         rig = _write_rig(settings, scratch)
         pair = Contender(commit, other, rig), Contender(THIS, OWN_SOURCE, rig)
         loops = loops_for(settings, seconds)
-        announce("scoring and weighing each; the first time, a commit takes minutes to compile")
-        once = [contender.accuracy(scene) | contender.memory(loops) for contender in pair]
+        announce("scoring each; the first time, a commit takes minutes to compile")
+        once = [contender.accuracy(scene) for contender in pair]
         runs = _in_turns(pair, loops, turns)
         announce("baselines")
         baselines = _baselines(settings, scene)
