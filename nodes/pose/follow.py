@@ -3,13 +3,14 @@
 import numpy as np
 
 from nodes.pose import filtering
-from nodes.pose.figure import OWN, PITCH, ROLL, YAW, evaluate, fill_axes, fill_waves, wrapped
+from nodes.pose.figure import FIGURE, OWN, PITCH, ROLL, YAW, evaluate, fill_axes, fill_waves, wrapped
 from nodes.pose.image_term import bend_wing, energy, reaches_seen, score
 from nodes.pose.linearize import linearize
 from nodes.pose.search import search
 from nodes.pose.state import HISTORY, PHASE, PHASES, RATE, Model
 from nodes.pose.stroke import own_figure
 from nodes.shared.numerics.kernel import Record, leaf
+from nodes.shared.numerics.lanes import LANES, load, store
 from nodes.shared.tracking.rows import DIRECTIONS
 from stream.messages import Array
 
@@ -25,6 +26,9 @@ LOST_PHASE_SIGMA = 0.15  # turns
 LOST_RATE_SHARE = 0.12  # by which the filter's rate may differ from the wingbeat stage's
 SEARCH_EVERY = 2 * HISTORY  # frames, at most
 MIN_SEARCH_VIEWS = 2.0  # clear ones, in the whole ring
+SURE_FITS, SURE_ADVANTAGE, SURE_ODDS = 10.0, 0.1, 6.0  # from which an animal is followed well
+REST_FRAMES_A_BEAT = 9.0  # Half as many still give its second harmonic.
+CLOSE_MISFIT = 0.25
 MIRROR_ODDS = 1.0  # the log odds at which the mirror image takes over
 MIRROR_FRAMES = 15.0  # clear ones, over which they gather
 MIRROR_GAIN = 2.5  # on a frame's odds: most errors are the same for both images, so what differs says more
@@ -48,21 +52,57 @@ def step(model: Model, animal: Record, views: Array, frame: int) -> None:
 def _fit(model: Model, animal: Record, moment: Record, seen: Array) -> None:
     work = model.work
     work.pixel_m = moment.pixel_m
-    reaches = reaches_seen(seen)
-    if reaches > 0:
+    reaches = 0.0 if _may_rest(model, animal, moment.frame) else reaches_seen(seen)
+    if reaches > 0 and _may_doubt(model, animal):
         _judge(model, animal, moment, seen, reaches)
     filtering.keep_prediction(animal, work)
     if reaches > 0:
         tolerance = FIRST_TOLERANCE if animal.fits < FIRST_FITS else 1.0
+        has_rested = animal.closely_fitted == moment.frame - 2 and _is_fast(model, animal)
         for _ in range(MAX_ITERATIONS):
             own_figure(model.colony.cycle, animal.state, work)
             loss = linearize(model, seen, tolerance, OWN)
-            if filtering.update(animal, work) < SMALL_STEP:
+            if has_rested:
+                _stand_for_two(work.normal)
+            if filtering.update(animal, work) < SMALL_STEP * (1 + has_rested):
                 break
+        if reaches >= DIRECTIONS and loss / reaches < CLOSE_MISFIT:
+            animal.closely_fitted = moment.frame
         weight = min(reaches / FULL_REACHES, 1.0)
         animal.fits += weight
         animal.misfit += weight / min(animal.fits, MEMORY_FRAMES) * (loss / reaches - animal.misfit)
     filtering.remember(animal, moment, work.predicted)
+
+
+@leaf
+def _is_sure(animal: Record) -> bool:
+    is_flapping = not animal.gliding and animal.advantage > SURE_ADVANTAGE
+    return is_flapping and animal.fits > SURE_FITS and animal.mirrored + animal.mirror_prior < -SURE_ODDS
+
+
+@leaf
+def _is_fast(model: Model, animal: Record) -> bool:
+    return model.fps > REST_FRAMES_A_BEAT * animal.state[RATE + PHASE]
+
+
+@leaf
+def _stand_for_two(normal: Array) -> None:
+    for index in range(0, OWN * FIGURE, LANES):
+        store(normal, index, load(normal, index) * 2)
+
+
+@leaf
+def _may_rest(model: Model, animal: Record, frame: int) -> bool:
+    """A fast camera's frames repeat each other, so after a close fit the next frame adds next to nothing."""
+    return _is_fast(model, animal) and animal.closely_fitted == frame - 1 and _is_sure(animal)
+
+
+@leaf
+def _may_doubt(model: Model, animal: Record) -> bool:
+    """An animal that is followed well is judged only once a beat, where a glide could begin."""
+    since_glide = (animal.state[PHASE] - model.colony.glide_phase) % 1.0
+    is_due = 1 < since_glide * model.fps / animal.state[RATE + PHASE] < GLIDE_WITHIN
+    return is_due or not _is_sure(animal)
 
 
 @leaf

@@ -32,7 +32,7 @@ from nodes.pose.figure import (
     fill_axes,
 )
 from nodes.pose.image_term import INDEPENDENT, OUTLIER_SIGMAS, Projection, bend_wing, projection, sightlines
-from nodes.pose.state import LINES, RESIDUAL, WEIGHT, Model
+from nodes.pose.state import LINES, RESIDUAL, WEIGHT, WEIGHTED, Model
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.numerics.lanes import LANES, STEPS, Lanes, load, root, splat, store, total, where_above
 from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
@@ -228,13 +228,21 @@ def _axis_line(model: Model, view: Record, pixels: Projection, tolerance: float,
 
 @leaf
 def _multiply(lines: Array, used: int, parameters: int, normal: Array) -> None:
+    """Three sums at a time share their loads, and do not wait for each other. `parameters` is a multiple of three."""
     for row in range(parameters):
-        for column in range(row, parameters + 1):
-            other = column if column < parameters else RESIDUAL
-            product = splat(0)
+        right = splat(0)
+        for line in range(0, used, LANES):
+            weighted = load(lines, row * LINES + line) * load(lines, WEIGHT * LINES + line)
+            store(lines, WEIGHTED * LINES + line, weighted)
+            right = right + weighted * load(lines, RESIDUAL * LINES + line)
+        normal[row, RESIDUAL] = total(right)
+        for column in range(row - row % 3, parameters, 3):
+            first = second = third = splat(0)
             for line in range(0, used, LANES):
-                weighted = load(lines, row * LINES + line) * load(lines, WEIGHT * LINES + line)
-                product = product + weighted * load(lines, other * LINES + line)
-            normal[row, other] = total(product)
-            if column < parameters:
-                normal[column, row] = normal[row, column]
+                weighted = load(lines, WEIGHTED * LINES + line)
+                first = first + weighted * load(lines, column * LINES + line)
+                second = second + weighted * load(lines, (column + 1) * LINES + line)
+                third = third + weighted * load(lines, (column + 2) * LINES + line)
+            for offset, product in enumerate((first, second, third)):
+                other = np.uint64(column + offset)
+                normal[row, other] = normal[other, row] = total(product)

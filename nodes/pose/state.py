@@ -57,6 +57,7 @@ ANIMAL = np.dtype(
         ("last", "i8"),  # the newest frame
         ("locked", "i8"),  # 1 while the filter follows it
         ("searched", "i8"),  # the newest frame at its last search
+        ("closely_fitted", "i8"),  # the last frame that was
         ("gliding", "i8"),
         ("fits", "f8"),  # frames' worth of clear views since the search
         ("settled", "i8"),  # the frame of its last final row, or -1
@@ -117,7 +118,7 @@ SPECIES = np.dtype(
 )
 
 # A line is one measurement. A table of them has a row for the derivative by each number of the figure, and these.
-RESIDUAL, WEIGHT = PARAMETERS, PARAMETERS + 1
+RESIDUAL, WEIGHT, WEIGHTED = range(PARAMETERS, PARAMETERS + 3)  # The last is scratch.
 LINES = MAX_CAMERAS * (DIRECTIONS + LANES) + 2 * LANES
 PHASES = 16  # of the search's grid
 WORK = np.dtype(
@@ -131,7 +132,7 @@ WORK = np.dtype(
         ("axes", "f4", (3, 3)),
         ("turns", "f4", (3, 3)),  # the axis of ROLL, PITCH and YAW, in the body's frame
         ("corners", "f4", (CORNERS, 3)),  # metres: a wing in the body's frame
-        ("lines", "f4", (WEIGHT + 1, LINES)),
+        ("lines", "f4", (WEIGHTED + 1, LINES)),
         ("normal", "f4", (PARAMETERS, FIGURE)),  # J' W J, and J' W r in the column RESIDUAL
         ("basis", "f4", (OWN, STATE)),  # the figure's derivatives by the state
         ("rows", "f4", (OWN, STATE)),  # independent measurements of the state

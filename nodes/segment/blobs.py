@@ -3,7 +3,7 @@
 import numpy as np
 
 from nodes.segment.state import Model, Picture
-from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.kernel import Record, inlined, kernel, leaf
 from nodes.shared.numerics.lanes import (
     LANES,
     STEPS,
@@ -12,6 +12,7 @@ from nodes.shared.numerics.lanes import (
     largest,
     load,
     load_counts,
+    prefetch,
     splat,
     total,
     where_above,
@@ -44,6 +45,7 @@ BLOB = np.dtype(
 )
 REJECTED = -1
 MOTION_ROWS = 4  # Only one row in so many is compared with the last frame, which has left the cache.
+AHEAD_RUNS = 12  # whose pixels are fetched early, for the same reason
 STILL_SIGMAS = 1.6  # the mean change since the last frame, below which a blob is not moving; noise alone gives 1.1
 
 
@@ -110,11 +112,14 @@ def label_runs(runs: Array) -> Array:
     return blobs
 
 
-@leaf
+@inlined
 def counts_at(picture: Array, index: int) -> Lanes:
     """Eight pixels from a flat index. At the picture's very end, the lanes beyond it are 0."""
-    if index + LANES <= picture.size:
-        return load_counts(picture, index)
+    return load_counts(picture, index) if index + LANES <= picture.size else _last_counts(picture, index)
+
+
+@leaf
+def _last_counts(picture: Array, index: int) -> Lanes:
     lanes = load(STEPS, 0)
     found = splat(0)
     for lane in range(picture.size - index):
@@ -130,6 +135,7 @@ def measure(picture: Picture, model: Model, runs: Array, blobs: Array) -> None:
     level = model.level
     width = pixels.shape[1]
     for index in range(len(runs)):
+        _fetch(picture, model, runs[min(index + AHEAD_RUNS, len(runs) - 1)])
         run = runs[index]
         blob = blobs[run.blob]
         y = run.row
@@ -141,9 +147,9 @@ def measure(picture: Picture, model: Model, runs: Array, blobs: Array) -> None:
             peaks = larger((values - levels - picture.offset) * inside * run.sign, peaks)
             seen = seen + values * inside
             expected = expected + levels * inside
-        if largest(peaks) > blob.peak:
-            blob.peak = largest(peaks)
-            blob.peak_run = index
+        peak = largest(peaks)
+        blob.peak_run = index if peak > blob.peak else blob.peak_run
+        blob.peak = max(blob.peak, peak)
         length = run.end - run.start
         before = max(run.start - 1, 0)
         after = min(run.end, width - 1)
@@ -151,9 +157,29 @@ def measure(picture: Picture, model: Model, runs: Array, blobs: Array) -> None:
         blob.in_frame += run.sign * (total(seen) - length * (np.float64(pixels[y, before]) + pixels[y, after]) / 2)
         blob.in_model -= run.sign * (total(expected) - length * (np.float64(level[y, before]) + level[y, after]) / 2)
         if y % MOTION_ROWS == 0:
-            for column in range(run.start, run.end):
-                blob.motion += abs(np.int64(pixels[y, column]) - np.int64(picture.previous[y, column]))
-                blob.margins += model.margin[y, column]
+            _add_motion(picture, model, run, blob)
+
+
+@inlined
+def _fetch(picture: Picture, model: Model, run: Record) -> None:
+    index = run.row * picture.pixels.shape[1] + run.start
+    prefetch(picture.pixels, index)
+    prefetch(model.level, index)
+    if run.row % MOTION_ROWS == 0:
+        prefetch(picture.previous, index)
+
+
+@inlined
+def _add_motion(picture: Picture, model: Model, run: Record, blob: Record) -> None:
+    row = run.row * picture.pixels.shape[1]
+    motion = margins = splat(0)
+    for x in range(run.start, run.end, LANES):
+        inside = where_above(run.end - x, load(STEPS, 0), 1, 0)
+        change = (counts_at(picture.pixels, row + x) - counts_at(picture.previous, row + x)) * inside
+        motion = motion + larger(change, 0 - change)
+        margins = margins + counts_at(model.margin, row + x) * inside
+    blob.motion += total(motion)
+    blob.margins += total(margins)
 
 
 @leaf

@@ -5,11 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.segment import canvas
-from nodes.segment.canvas import LEFT, TOP, Layout, highest
+from nodes.segment.canvas import LEFT, TOP, Layout, Window, highest
 from nodes.segment.cores import MAX_CORES, count_peaks, label_cores
 from nodes.shared.numerics.algebra import put
-from nodes.shared.numerics.kernel import Record, kernel, leaf
-from nodes.shared.numerics.lanes import LANES, STEPS, larger, largest, load, splat, store, total, where_above
+from nodes.shared.numerics.kernel import Record, inlined, kernel, leaf
+from nodes.shared.numerics.lanes import (
+    LANES,
+    STEPS,
+    Lanes,
+    above_bits,
+    larger,
+    largest,
+    load,
+    lowest_bit,
+    splat,
+    store,
+    total,
+    where_above,
+)
 from nodes.shared.tracking.rows import COSINES, DIRECTIONS, SINES
 from stream.messages import Array
 
@@ -35,7 +48,11 @@ RIM_LEVEL = 0.03  # of the blob's peak: below this lies only the lens's halo
 THIN_PX = 5.5  # area over half the rim. In a thicker shape, cores are sought in a blur, so that markings make none.
 BLUR_A_PX = 1.8  # the blur's radius, for each pixel of thickness beyond that
 HIDDEN_PX = 1.5  # A reach that ends within this of a hidden place may really go further.
-NOWHERE = -1e6
+NOWHERE = -1e9
+# The directions from x round to -x through y; the others are their opposites. None is quite along an axis here, so that
+# a point that is NOWHERE along an axis is far back in each.
+HALF_COSINES = np.maximum(np.abs(COSINES[:LANES]), np.float32(1e-4))
+HALF_SINES = np.maximum(SINES[:LANES], np.float32(1e-4))
 
 
 class Canvases(NamedTuple):
@@ -44,7 +61,7 @@ class Canvases(NamedTuple):
     own_warmth: Array  # of one core, in a blob that has several
     own_smooth: Array
     labels: Array
-    lanes: Array  # scratch for two vectors
+    lanes: Array  # scratch
 
 
 @kernel
@@ -67,21 +84,26 @@ def find_bodies(boxes: Array, contrast: Array, dips: Array, shape: tuple[int, in
         start += box[2] * box[3]
         canvas.smooth(canvases.warmth, canvases.smooth, layout)
         field = canvases.smooth
+        warmest = field_peak = highest(field, layout)
         radius = int(BLUR_A_PX * (_thickness(canvases.warmth, layout) - THIN_PX))
         if radius > 0:
             field = canvases.own_warmth
             canvas.blur(canvases.smooth, field, canvases.own_smooth, layout, radius)
-        cores = label_cores(field, layout, canvases.labels, dips[blob]) if count_peaks(field, layout) > 1 else 1
+            field_peak = highest(field, layout)
+        peaks, lowest_peak = count_peaks(field, layout, field_peak)
+        cores = label_cores(field, layout, canvases.labels, lowest_peak, dips[blob]) if peaks > 1 else 1
         picture = (LEFT - box[0], TOP - box[1], LEFT - box[0] + shape[1] - 1, TOP - box[1] + shape[0] - 1)
         for core in range(min(cores, len(bodies) - count)):
             body = bodies[count]
             body.blob = blob
             body.hidden[:] = NOWHERE
             if cores > 1:
-                _isolate(body.hidden, core, canvases, layout)
-                _describe(body, canvases.own_warmth, canvases.own_smooth, layout, picture, canvases.lanes)
+                window, peak = _isolate(body.hidden, core, canvases, layout, MEETING_LEVEL * warmest)
+                own = (canvases.own_warmth, canvases.own_smooth, canvases.lanes)
+                _describe(body, own, peak, layout.stride, window, picture)
             else:
-                _describe(body, canvases.warmth, canvases.smooth, layout, picture, canvases.lanes)
+                own = (canvases.warmth, canvases.smooth, canvases.lanes)
+                _describe(body, own, warmest, layout.stride, canvas.whole(layout), picture)
             if body.area > 0:
                 count += 1
     return bodies[:count]
@@ -100,7 +122,7 @@ def _thickness(warmth: Array, layout: Layout) -> float:
     return total(area) / (total(rim) + 1)
 
 
-@leaf
+@inlined
 def _extend(reach: Array, x: float, y: float) -> None:
     """Makes the reach in every direction include a point."""
     for direction in range(0, DIRECTIONS, LANES):
@@ -109,37 +131,48 @@ def _extend(reach: Array, x: float, y: float) -> None:
 
 
 @leaf
-def _isolate(hidden: Array, core: int, canvases: Canvases, layout: Layout) -> None:
-    """Copies one core's pixels to the canvases of its own, and marks where it meets another."""
+def _isolate(hidden: Array, core: int, canvases: Canvases, layout: Layout, edge: float) -> tuple[Window, float]:
+    """Copies one core's pixels to the canvases of its own, and marks where it meets another that is warmer than `edge`.
+
+    Returns where they lie, and their peak.
+    """
     warmth = canvases.warmth
     own = canvases.own_warmth
-    for i in range(0, layout.size, LANES):
-        labels = load(canvases.labels, i)
-        is_own = where_above(labels, core - 0.5, where_above(core + 0.5, labels, 1, 0), 0)
-        store(own, i, load(warmth, i) * is_own)
-        store(canvases.own_smooth, i, load(canvases.smooth, i) * is_own)
-    edge = MEETING_LEVEL * highest(canvases.smooth, layout)
     stride = layout.stride
-    for i in range(layout.first, layout.end, LANES):
-        beside = larger(load(own, i - 1), load(own, i + 1))
-        beside = larger(beside, larger(load(own, i - stride), load(own, i + stride)))
-        meeting = where_above(beside, edge, load(warmth, i) - load(own, i), 0)
-        if largest(meeting) > edge:
-            store(canvases.lanes, 0, meeting)
-            for lane in range(LANES):
-                if canvases.lanes[lane] > edge:
-                    _extend(hidden, i % stride + lane, i // stride)
+    left, right, top, bottom = stride, 0, layout.rows, 0
+    peak = splat(0)
+    for y in range(layout.rows):
+        for x in range(0, stride, LANES):
+            i = y * stride + x
+            labels = load(canvases.labels, i)
+            is_own = where_above(labels, core - 0.5, where_above(core + 0.5, labels, 1, 0), 0)
+            store(own, i, load(warmth, i) * is_own)
+            store(canvases.own_smooth, i, load(canvases.smooth, i) * is_own)
+            peak = larger(load(canvases.smooth, i) * is_own, peak)
+            if above_bits(is_own, 0):
+                left, right, top, bottom = min(left, x), max(right, x + LANES), min(top, y), y + 1
+    for y in range(top - 1, bottom + 1):
+        for x in range(max(left - LANES, 0), min(right + LANES, stride), LANES):
+            i = y * stride + x
+            beside = larger(load(own, i - 1), load(own, i + 1))
+            beside = larger(beside, larger(load(own, i - stride), load(own, i + stride)))
+            meeting = above_bits(where_above(beside, edge, load(warmth, i) - load(own, i), 0), edge)
+            while meeting:
+                _extend(hidden, x + lowest_bit(meeting), y)
+                meeting &= meeting - 1
+    return Window(left, right, top, bottom), largest(peak)
 
 
 @leaf
 def _describe(
-    body: Record, warmth: Array, smooth: Array, layout: Layout, picture: tuple[int, int, int, int], lanes: Array
+    body: Record, own: tuple[Array, ...], peak: float, stride: int, window: Window, picture: tuple[int, int, int, int]
 ) -> None:
-    """`picture` is the first column and row, and the last, of the whole picture, in the canvas's coordinates."""
-    peak = highest(smooth, layout)
-    _weigh(body, peak, warmth, smooth, layout)
-    _trace(body.outline, OUTLINE_LEVEL * peak, warmth, layout, lanes)
-    _hide_at_edges(body.hidden, warmth, EDGE_LEVEL * peak, layout, picture)
+    """`own` is the body's warmth, the same smoothed, and scratch. `picture` is the first column and row, and the last,
+    of the whole picture, in the canvas's coordinates."""
+    warmth, smooth, lanes = own
+    _weigh(body, peak, warmth, smooth, stride, window)
+    _trace(body.outline, OUTLINE_LEVEL * peak, warmth, stride, window, lanes)
+    _hide_at_edges(body.hidden, warmth, EDGE_LEVEL * peak, stride, window, picture)
     for direction in range(DIRECTIONS):
         if body.hidden[direction] > body.outline[direction] - HIDDEN_PX:
             body.outline[direction] = np.nan
@@ -150,15 +183,17 @@ def _describe(
     body.peak = peak / FULL_CONTRAST
 
 
-@leaf
-def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layout) -> None:
+@inlined
+def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, stride: int, window: Window) -> None:
     """The body's centre and second moments, the silhouette's area, and the offset between their centres."""
     heat_xx = heat_xy = heat_yy = splat(0)
     heat = heat_x = heat_y = mass = mass_x = mass_y = area = splat(0)
-    for left in range(0, layout.stride, LANES):
+    for left in range(window.left, window.right, LANES):
         x = load(STEPS, 0) + left
-        for y in range(TOP, layout.rows - TOP):
-            hot = larger(load(smooth, y * layout.stride + left) - BODY_LEVEL * peak, 0)
+        y = splat(window.top - 1)
+        for i in range(window.top * stride + left, window.bottom * stride, stride):
+            y = y + 1
+            hot = larger(load(smooth, i) - BODY_LEVEL * peak, 0)
             heat = heat + hot
             hot_x = hot * x
             hot_y = hot * y
@@ -167,7 +202,7 @@ def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layo
             heat_xx = heat_xx + hot_x * x
             heat_xy = heat_xy + hot_x * y
             heat_yy = heat_yy + hot_y * y
-            value = load(warmth, y * layout.stride + left)
+            value = load(warmth, i)
             inside = where_above(value, EDGE_LEVEL * peak, 1, 0)
             weight = where_above(value, WING_LEVEL * peak, WING_LEVEL * peak, value) * inside
             area = area + inside
@@ -184,55 +219,58 @@ def _weigh(body: Record, peak: float, warmth: Array, smooth: Array, layout: Layo
     body.flap[1] = total(mass_y) / total(mass) - body.xy[1]
 
 
-@leaf
-def _trace(reach: Array, edge: float, warmth: Array, layout: Layout, lanes: Array) -> None:
+@inlined
+def _trace(reach: Array, edge: float, warmth: Array, stride: int, window: Window, lanes: Array) -> None:
     """How far the contour at `edge` reaches in each direction, between pixels.
 
     Only the top and bottom crossing of each column can be outermost, and the first and last of each row. The top
     and the first are kept negated, so that each of the four is a running maximum.
     """
-    reach[:] = NOWHERE
-    stride = layout.stride
-    for left in range(0, stride, LANES):
+    cosines = load(COSINES, 0)
+    downward = upward = splat(NOWHERE)  # the reaches in each half of the directions
+    for left in range(window.left, window.right, LANES):
         top = bottom = splat(NOWHERE)
-        for y in range(TOP, layout.rows - TOP):
-            i = y * stride + left
-            value = load(warmth, i)
-            excess = value - edge
-            upwards = excess / larger(value - load(warmth, i - stride), excess) - y
-            downwards = excess / larger(value - load(warmth, i + stride), excess) + y
-            top = larger(where_above(excess, 0, upwards, NOWHERE), top)
-            bottom = larger(where_above(excess, 0, downwards, NOWHERE), bottom)
+        y = splat(window.top - 1)
+        for i in range(window.top * stride + left, window.bottom * stride, stride):
+            y = y + 1
+            top = larger(_crossing(warmth, i, -stride, edge) - y, top)
+            bottom = larger(_crossing(warmth, i, stride, edge) + y, bottom)
         store(lanes, 0, top)
         store(lanes, LANES, bottom)
         for lane in range(LANES):
-            if lanes[LANES + lane] > NOWHERE:
-                _extend(reach, left + lane, -lanes[lane])
-                _extend(reach, left + lane, lanes[LANES + lane])
-    for y in range(TOP, layout.rows - TOP):
+            along = cosines * (left + lane)
+            upward = larger(load(HALF_SINES, 0) * lanes[lane] - along, upward)
+            downward = larger(load(HALF_SINES, 0) * lanes[LANES + lane] + along, downward)
+    for row in range(window.top, window.bottom):
         first = last = splat(NOWHERE)
-        for left in range(0, stride, LANES):
-            i = y * stride + left
+        for left in range(window.left, window.right, LANES):
             x = load(STEPS, 0) + left
-            value = load(warmth, i)
-            excess = value - edge
-            leftwards = excess / larger(value - load(warmth, i - 1), excess) - x
-            rightwards = excess / larger(value - load(warmth, i + 1), excess) + x
-            first = larger(where_above(excess, 0, leftwards, NOWHERE), first)
-            last = larger(where_above(excess, 0, rightwards, NOWHERE), last)
-        if largest(last) > NOWHERE:
-            _extend(reach, -largest(first), y)
-            _extend(reach, largest(last), y)
+            first = larger(_crossing(warmth, row * stride + left, -1, edge) - x, first)
+            last = larger(_crossing(warmth, row * stride + left, 1, edge) + x, last)
+        leftmost, rightmost = largest(first), largest(last)
+        down = load(SINES, 0) * row
+        downward = larger(load(HALF_COSINES, 0) * where_above(cosines, 0, rightmost, leftmost) + down, downward)
+        upward = larger(load(HALF_COSINES, 0) * where_above(cosines, 0, leftmost, rightmost) - down, upward)
+    store(reach, 0, downward)
+    store(reach, LANES, upward)
 
 
-@leaf
+@inlined
+def _crossing(warmth: Array, i: int, step: int, edge: float) -> Lanes:
+    """How far towards the next pixel each one stays above `edge`, or NOWHERE if it is not."""
+    value = load(warmth, i)
+    excess = value - edge
+    return where_above(excess, 0, excess / larger(value - load(warmth, i + step), excess), NOWHERE)
+
+
+@inlined
 def _hide_at_edges(
-    hidden: Array, warmth: Array, edge: float, layout: Layout, picture: tuple[int, int, int, int]
+    hidden: Array, warmth: Array, edge: float, stride: int, window: Window, picture: tuple[int, int, int, int]
 ) -> None:
     left, top, right, bottom = picture
-    if left < LEFT and top < TOP and right >= layout.stride and bottom >= layout.rows:
+    if left < LEFT and top < TOP and right >= window.right and bottom >= window.bottom:
         return
-    for y in range(layout.rows):
-        for x in range(layout.stride):
-            if warmth[y * layout.stride + x] > edge and (x in (left, right) or y in (top, bottom)):
+    for y in range(window.top, window.bottom):
+        for x in range(window.left, window.right):
+            if warmth[y * stride + x] > edge and (x in (left, right) or y in (top, bottom)):
                 _extend(hidden, x, y)

@@ -19,11 +19,25 @@ class Layout(NamedTuple):
     end: int  # and of the row after its last
 
 
+class Window(NamedTuple):
+    """The part of a canvas that holds one body, in whole vectors, with a border of zeros."""
+
+    left: int
+    right: int  # one past its last column
+    top: int
+    bottom: int
+
+
 @leaf
 def layout_for(width: int, height: int) -> Layout:
     stride = (width + LEFT + LANES) // LANES * LANES
     rows = height + 2 * TOP
     return Layout(stride, rows, stride * rows, TOP * stride, (TOP + height) * stride)
+
+
+@leaf
+def whole(layout: Layout) -> Window:
+    return Window(0, layout.stride, TOP, layout.rows - TOP)
 
 
 @leaf

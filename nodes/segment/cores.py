@@ -2,45 +2,63 @@
 
 import numpy as np
 
-from nodes.segment.canvas import Layout, highest
+from nodes.segment.canvas import Layout
 from nodes.shared.numerics.kernel import kernel, leaf
-from nodes.shared.numerics.lanes import LANES, larger, largest, load, splat, store, total, where_above
+from nodes.shared.numerics.lanes import (
+    LANES,
+    above_bits,
+    larger,
+    largest,
+    load,
+    lowest_bit,
+    splat,
+    store,
+    total,
+    where_above,
+)
 from stream.messages import Array
 
 MAX_CORES = 64  # in one blob
 CORE_HEIGHT = 0.5  # of the blob's warmest, below which a bump is a wing
 CORE_SADDLE = 0.85  # Between two bodies the warmth dips below this share of the cooler one.
 LEVELS = 256  # of warmth
-NO_CORE = -1
+NO_CORE, OUTSIDE = -1, -2
 
 
 @leaf
-def count_peaks(warmth: Array, layout: Layout) -> int:
-    """The local maxima that are high enough to be cores. Of two equal neighbours, the first counts."""
-    least = CORE_HEIGHT * highest(warmth, layout)
+def count_peaks(warmth: Array, layout: Layout, warmest: float) -> tuple[int, float]:
+    """The number of local maxima that are high enough to be cores, and the lowest's height.
+
+    Of two equal neighbours, the first counts.
+    """
+    least = CORE_HEIGHT * warmest
     count = splat(0)
+    depth = splat(0)
     for i in range(layout.first, layout.end, LANES):
         above = i - layout.stride
         below = i + layout.stride
         value = load(warmth, i)
+        if not above_bits(value, least):
+            continue
         earlier = larger(load(warmth, above - 1), load(warmth, above))
         earlier = larger(earlier, larger(load(warmth, above + 1), load(warmth, i - 1)))
         later = larger(load(warmth, below - 1), load(warmth, below))
         later = larger(later, larger(load(warmth, below + 1), load(warmth, i + 1)))
-        count = count + where_above(later, value, 0, where_above(value, larger(earlier, least), 1, 0))
-    return int(total(count))
+        is_peak = where_above(later, value, 0, where_above(value, larger(earlier, least), 1, 0))
+        count = count + is_peak
+        depth = larger(is_peak * (warmest - value), depth)
+    return int(total(count)), warmest - largest(depth)
 
 
 @kernel
-def label_cores(warmth: Array, layout: Layout, labels: Array, dip: float) -> int:
+def label_cores(warmth: Array, layout: Layout, labels: Array, lowest_peak: float, dip: float) -> int:
     """Returns the number of cores. If there are several, `labels` gets each pixel's, with the warmest core as 0.
 
-    A saddle must be `dip` deeper than CORE_SADDLE, as noise makes saddles too. Only the few warm pixels can decide
-    that, so only they are flooded in order.
+    A saddle must be `dip` deeper than CORE_SADDLE, as noise makes saddles too. Only the few pixels above the deepest
+    such saddle can decide that, so only they are flooded in order.
     """
-    warmest = highest(warmth, layout)
-    order = np.empty(layout.size, np.int64)
-    count = _sort_warm_pixels(warmth, layout, max(CORE_SADDLE * CORE_HEIGHT * warmest - dip, 0.0), order)
+    order = np.empty(layout.size + 1, np.int64)
+    count = _sort_warm_pixels(warmth, layout, max(CORE_SADDLE * lowest_peak - dip, 0.0), order)
     for i in range(0, layout.size, LANES):
         store(labels, i, NO_CORE)
     summits = _flood(warmth, layout, order[:count], labels, dip)
@@ -56,12 +74,13 @@ def _sort_warm_pixels(warmth: Array, layout: Layout, least: float, order: Array)
     starts = np.zeros(LEVELS + 1, np.int32)
     count = 0
     for i in range(layout.first, layout.end, LANES):
-        if largest(load(warmth, i)) > least:
-            for pixel in range(i, i + LANES):
-                if warmth[pixel] > least:
-                    warm[count] = pixel
-                    count += 1
-                    starts[LEVELS - np.int64(warmth[pixel])] += 1
+        bits = above_bits(load(warmth, i), least)
+        while bits:
+            pixel = i + lowest_bit(bits)
+            bits &= bits - 1
+            warm[count] = pixel
+            count += 1
+            starts[LEVELS - np.int64(warmth[pixel])] += 1
     for rank in range(LEVELS):
         starts[rank + 1] += starts[rank]
     for index in range(count):
@@ -123,25 +142,30 @@ def _flood(warmth: Array, layout: Layout, order: Array, labels: Array, dip: floa
 @leaf
 def _spread(warmth: Array, layout: Layout, queue: Array, count: int, labels: Array, summits: Array) -> None:
     """Gives the other pixels to the core that is nearest through the shape, or for a detached part, in a line."""
-    end = 0
+    for i in range(0, layout.size, LANES):
+        store(labels, i, where_above(load(warmth, i), 0, load(labels, i), OUTSIDE))
+    end = np.uint64(0)
     for pixel in queue[:count]:
-        if labels[pixel] != NO_CORE:
-            queue[end] = pixel
-            end += 1
-    head = 0
-    while head < end:
+        queue[end] = pixel
+        end += np.uint64(labels[np.uint64(pixel)] != NO_CORE)
+    head = np.uint64(0)
+    while head < end:  # It has no branch for a pixel, which the processor could not foresee.
         pixel = queue[head]
-        head += 1
-        for neighbour in (pixel - 1, pixel + 1, pixel - layout.stride, pixel + layout.stride):
-            if labels[neighbour] == NO_CORE and warmth[neighbour] > 0:
-                labels[neighbour] = labels[pixel]
-                queue[end] = neighbour
-                end += 1
+        head += np.uint64(1)
+        own = labels[np.uint64(pixel)]
+        for step in (-1, 1, -layout.stride, layout.stride):
+            neighbour = np.uint64(pixel + step)
+            other = labels[neighbour]
+            is_new = np.uint64(other == NO_CORE)
+            labels[neighbour] = other + np.float32(is_new) * (own - other)
+            queue[end] = neighbour
+            end += is_new
     for i in range(layout.first, layout.end, LANES):
-        if largest(where_above(load(labels, i), NO_CORE, 0, load(warmth, i))) > 0:
-            for pixel in range(i, i + LANES):
-                if labels[pixel] == NO_CORE and warmth[pixel] > 0:
-                    labels[pixel] = _nearest(pixel, summits, layout.stride)
+        detached = above_bits(load(labels, i), OUTSIDE) & above_bits(0, load(labels, i))
+        while detached:
+            pixel = i + lowest_bit(detached)
+            detached &= detached - 1
+            labels[pixel] = _nearest(pixel, summits, layout.stride)
 
 
 @leaf

@@ -6,7 +6,7 @@ import numpy as np
 
 from nodes.segment.blobs import REJECTED, counts_at
 from nodes.segment.state import Model, Picture
-from nodes.shared.numerics.kernel import Record, kernel, leaf
+from nodes.shared.numerics.kernel import Record, inlined, kernel, leaf
 from nodes.shared.numerics.lanes import LANES, STEPS, larger, load, load_counts, store_counts, where_above
 from stream.messages import Array
 
@@ -67,7 +67,7 @@ def _copy_boxes(pixels: Array, boxes: Array, starts: Array, values: Array) -> No
                 store_counts(values, starts[patch] + y * width + x, counts_at(pixels, source + x))
 
 
-@leaf
+@inlined
 def _scale(owner: Record, sign: int) -> float:
     """From the difference between frame and background to a patch's contrast."""
     if sign == owner.sign:
@@ -75,7 +75,7 @@ def _scale(owner: Record, sign: int) -> float:
     return sign * PEAK_CONTRAST * min(WING_SHARE / owner.opposite_peak, MAX_WING_GAIN / owner.peak)
 
 
-@leaf
+@inlined
 def _draw_run(picture: Picture, level: Array, run: Record, scale: float, contrast: Array, row_start: int) -> None:
     row = run.row * level.shape[1]
     for x in range(run.start, run.end, LANES):
@@ -87,26 +87,27 @@ def _draw_run(picture: Picture, level: Array, run: Record, scale: float, contras
 
 @kernel
 def fill_holes(patch: Array, width: int) -> None:
-    """Sets to 1 the zeros of a flat patch that cannot be reached from its edge."""
+    """Sets to 1 the zeros of a flat patch that cannot be reached from its edge. The flood has no branch a pixel."""
     size = len(patch)
-    reached = np.zeros(size, np.bool_)
-    stack = np.empty(size, np.int64)
-    count = 0
-    for row_start in range(0, size, width):
-        is_edge_row = row_start == 0 or row_start == size - width
-        for pixel in range(row_start, row_start + width, 1 if is_edge_row else max(width - 1, 1)):
-            if patch[pixel] == 0:
-                reached[pixel] = True
-                stack[count] = pixel
-                count += 1
-    while count:
-        count -= 1
-        pixel = stack[count]
-        for neighbour in (pixel - width, pixel + width, pixel - 1, pixel + 1):  # Rows join at their ends, on the edge.
-            if 0 <= neighbour < size and patch[neighbour] == 0 and not reached[neighbour]:
-                reached[neighbour] = True
-                stack[count] = neighbour
-                count += 1
+    is_closed = np.zeros(size + 2 * width, np.uint8)  # with a row of room on each side
+    queue = np.empty(size + 1, np.uint32)
     for pixel in range(size):
-        if patch[pixel] == 0 and not reached[pixel]:
-            patch[pixel] = 1
+        is_closed[np.uint64(width + pixel)] = patch[pixel] == 0
+    end = np.uint64(0)
+    for row_start in range(width, size + width, width):
+        is_edge_row = not width < row_start < size
+        for pixel in range(row_start, row_start + width, 1 if is_edge_row else max(width - 1, 1)):
+            queue[end] = pixel
+            end += is_closed[pixel]
+            is_closed[pixel] = 0
+    head = np.uint64(0)
+    row = int(np.int64(width))
+    while head < end:
+        for step in (-row, row, -1, 1):  # Rows join at their ends, on the edge.
+            neighbour = np.uint64(queue[head] + step)
+            queue[end] = neighbour
+            end += is_closed[neighbour]
+            is_closed[neighbour] = 0
+        head += np.uint64(1)
+    for pixel in range(size):
+        patch[pixel] |= is_closed[np.uint64(width + pixel)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from nodes.segment.state import WHITE, Model, Picture
 from nodes.shared.numerics.kernel import kernel, leaf
-from nodes.shared.numerics.lanes import PIXELS, beyond, lowest_bit
+from nodes.shared.numerics.lanes import PIXELS, beyond, lowest_bit, prefetch
 from stream.messages import Array
 
 RUN = np.dtype(
@@ -18,6 +18,7 @@ RUN = np.dtype(
     ]
 )
 TOO_MANY = -1
+AHEAD_PX = 1024  # that are fetched early, as the processor's own look-ahead stops at the end of each page
 
 
 @leaf
@@ -36,6 +37,8 @@ def find_runs(pixels: Array, model: Model, offset: int, least_margin: int, runs:
     for y in range(height):
         for left in range(0, width, PIXELS):
             if left + PIXELS <= width:
+                prefetch(pixels, y * width + left + AHEAD_PX)
+                prefetch(level, y * width + left + AHEAD_PX)
                 bright, dark = beyond(pixels, level, least_margin, y * width + left, up, down)
                 if bright | dark == 0:
                     continue

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nodes.shared.numerics.algebra import length
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking import kalman
 from nodes.shared.tracking.assignment import CANDIDATES, Grid, assign, offer, within
@@ -89,7 +90,7 @@ def find_host(track: Record, bodies: Bodies, grid: Grid, near: Array) -> int:
     host = -1
     nearest = OVERLAP_SIZES
     for body in near[: within(grid, bodies.xy, x, y, HOST_REACH_SIZES * track.size, near)]:
-        distance = np.hypot(bodies.xy[body, 0] - x, bodies.xy[body, 1] - y) / max(track.size, size_of(bodies, body))
+        distance = length(bodies.xy[body, 0] - x, bodies.xy[body, 1] - y) / max(track.size, size_of(bodies, body))
         if distance < nearest and abs(bodies.peak[body]) > HOST_PEAK_SHARE * abs(track.peak):
             nearest = distance
             host = body

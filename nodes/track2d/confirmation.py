@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nodes.shared.numerics.algebra import length
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking.rows import LAG
 from nodes.track2d import patches
@@ -60,14 +61,14 @@ def weigh_hit(tracker: Tracker, track: Record, bodies: Bodies, body: int, log_ra
     box = bodies.boxes[bodies.blob[body]]
     weight = 1 / min(track.hits - 1, HISTORY)
     track.score = min(track.score + min(log_ratio, MAX_HIT_SCORE), MAX_SCORE)
-    track.travel = max(track.travel, np.hypot(track.state[0] - track.origin[0], track.state[1] - track.origin[1]))
+    track.travel = max(track.travel, length(track.state[0] - track.origin[0], track.state[1] - track.origin[1]))
     first = track.first_box
-    box_way = np.hypot(box[0] - first[0] + (box[2] - first[2]) / 2, box[1] - first[1] + (box[3] - first[3]) / 2)
+    box_way = length(box[0] - first[0] + (box[2] - first[2]) / 2, box[1] - first[1] + (box[3] - first[3]) / 2)
     track.box_speed = box_way / (tracker.frame - track.born)
     track.extent = max(track.extent * (1 - 1 / (4 * HISTORY)), box[2], box[3])
     track.roughness += weight * (patches.roughness(bodies, body) - track.roughness)
     track.clutter += weight * (density_at(tracker, x, y, bodies.strength[body]) - track.clutter)
-    swing = np.hypot(bodies.flap[body, 0] - track.first_flap[0], bodies.flap[body, 1] - track.first_flap[1])
+    swing = length(bodies.flap[body, 0] - track.first_flap[0], bodies.flap[body, 1] - track.first_flap[1])
     track.flutter = max(track.flutter, swing)
     area_before = track.area[(tracker.frame - 1) % HISTORY]
     if track.hits > 2 and abs(bodies.area[body] / area_before - 1) > FLAP_CHANGE * tracker.camera.beats:
@@ -109,7 +110,7 @@ def _is_echo(tracker: Tracker, x: float, y: float, peak: float) -> bool:
         right = x - animal.state[0]
         down = y - animal.state[1]
         if right**2 + down**2 < (WING_SIZES * animal.size) ** 2:
-            is_slow = np.hypot(animal.state[2], animal.state[3]) < WAKE_STEP_SIZES * animal.size
+            is_slow = length(animal.state[2], animal.state[3]) < WAKE_STEP_SIZES * animal.size
             if peak * animal.peak < 0 or (is_slow and abs(peak) < WAKE_SHARE * abs(animal.peak)):
                 return True
         if abs(peak) < ECHO_SHARE * abs(animal.peak):
@@ -118,7 +119,7 @@ def _is_echo(tracker: Tracker, x: float, y: float, peak: float) -> bool:
             steps = (right * step_x + down * step_y) / (step_x**2 + step_y**2 + 1e-9)
             steps = min(max(np.rint(steps), ECHO_STEPS[0]), ECHO_STEPS[1])
             along, across = errors(animal, x - steps * step_x, y - steps * step_y)
-            if np.hypot(along / ECHO_SIZES[ALONG], across / ECHO_SIZES[ACROSS]) < animal.size + MIN_SIZE_PX:
+            if length(along / ECHO_SIZES[ALONG], across / ECHO_SIZES[ACROSS]) < animal.size + MIN_SIZE_PX:
                 return True
     return False
 
@@ -129,7 +130,7 @@ def _recent_speed(track: Record, frame: int) -> float:
     for then in range(max(track.born, frame - HISTORY + 1), frame):
         place = then % HISTORY
         if track.frames[place] == then:
-            return np.hypot(track.state[0] - track.xy[place, 0], track.state[1] - track.xy[place, 1]) / (frame - then)
+            return length(track.state[0] - track.xy[place, 0], track.state[1] - track.xy[place, 1]) / (frame - then)
     return 0.0
 
 
@@ -220,7 +221,7 @@ def has_stalled(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> b
     """Whether a confirmed track has lost its animal, and holds on to something that stays where it is."""
     if tracker.frame < track.checked + tracker.camera.check_every:
         return False
-    progress = np.hypot(track.state[0] - track.checked_xy[0], track.state[1] - track.checked_xy[1])
+    progress = length(track.state[0] - track.checked_xy[0], track.state[1] - track.checked_xy[1])
     _check_in(track, tracker.frame)
     may_be_slow = tracker.camera.slowest == 0 and track.strength >= SURE_STRENGTH and progress >= STALLED_PX
     if track.strength >= STRONG_STRENGTH or may_be_slow:

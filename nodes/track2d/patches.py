@@ -33,13 +33,15 @@ def roughness(bodies: Bodies, body: int) -> float:
     """The standard deviation of the pixels around the body's blob, over its contrast."""
     blob = bodies.blob[body]
     start = _start_of(bodies, blob)
-    count = summed = squares = 0.0
-    for pixel in range(start, start + bodies.boxes[blob, 2] * bodies.boxes[blob, 3]):
-        if bodies.contrast[pixel] == 0:
-            value = np.float64(bodies.pixels[pixel])
-            count += 1
-            summed += value
-            squares += value * value
+    end = start + bodies.boxes[blob, 2] * bodies.boxes[blob, 3]
+    contrast, pixels = bodies.contrast[start:end], bodies.pixels[start:end]
+    count = summed = squares = 0
+    for pixel in range(len(pixels)):  # Whole numbers and no branch let this run as vectors.
+        is_around = int(np.int64(contrast[pixel] == 0))
+        value = is_around * int(np.int64(pixels[pixel]))
+        count += is_around
+        summed += value
+        squares += value * value
     if count == 0:
         return 0.0
     return np.sqrt(max(squares / count - (summed / count) ** 2, 0.0)) / abs(bodies.peak[body])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.shared.geometry.kernels import pinhole, pinhole_jacobian
+from nodes.shared.numerics.algebra import length
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking import kalman
 from nodes.shared.tracking.assignment import CANDIDATES, assign, make_grid, offer, within
@@ -125,7 +126,7 @@ def _match_view(tracker: Tracker, live: Array, views: Views, camera: int) -> tup
             if body.serial > 0 and body.serial == track.partner[camera]:  # A weak body has no 2D track.
                 cost -= PARTNER_REWARD
             offer(columns, costs, row, index, cost)
-            distance_px = np.hypot(body.xy[0] - predicted.u, body.xy[1] - predicted.v)
+            distance_px = length(body.xy[0] - predicted.u, body.xy[1] - predicted.v)
             if distance_px < nearest_sizes * body.size:
                 nearest_sizes = distance_px / body.size
                 hiding[row] = index

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.shared.geometry.kernels import is_inside, pinhole
+from nodes.shared.numerics.algebra import length
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.track3d.sightings import triangulate_trails, unbroken_frames
 from nodes.track3d.state import CLAIMED, TRAIL, WEAKLY_CLAIMED, Rules, Views
@@ -180,7 +181,7 @@ def _add_further_views(bodies: Array, views: Views, search: _Search, gate_px: fl
         for index in range(views.start[camera], views.start[camera + 1]):
             body = views.bodies[index]
             if abs(body.xy[0] - u) < SEARCH_GATES * gate_px + body.size:
-                distance_px = np.hypot(body.xy[0] - u, body.xy[1] - v)
+                distance_px = length(body.xy[0] - u, body.xy[1] - v)
                 if distance_px < COVER_SIZES * body.size:
                     is_covered = True
                 if distance_px < nearest_px and search.claims[index] != CLAIMED:

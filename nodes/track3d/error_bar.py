@@ -6,6 +6,7 @@ uncooled cameras, two and three views, sky and walls. An error of the calibratio
 
 import numpy as np
 
+from nodes.shared.numerics.algebra import length
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.tracking.rows import DIRECTIONS
 from nodes.track3d.state import HISTORY, Rules
@@ -38,7 +39,7 @@ def add_smear(track: Record, entry: int, sighting: Record, jacobian: Array) -> N
         du += jacobian[0, axis] * velocity
         dv += jacobian[1, axis] * velocity
         scale2 += (jacobian[0, axis] ** 2 + jacobian[1, axis] ** 2) / 2
-    speed_px_s = np.hypot(du, dv)
+    speed_px_s = length(du, dv)
     if not speed_px_s > 0:
         return
     ahead = round(np.arctan2(dv, du) * DIRECTIONS / (2 * np.pi)) % DIRECTIONS

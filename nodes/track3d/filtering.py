@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.shared.geometry.kernels import pinhole, pinhole_jacobian, triangulate
-from nodes.shared.numerics.algebra import put
+from nodes.shared.numerics.algebra import length, put
 from nodes.shared.numerics.kernel import Record, kernel, leaf
 from nodes.shared.tracking import kalman
 from nodes.track3d.error_bar import add_smear
@@ -71,7 +71,7 @@ def drop_outlier(track: Record, cameras: Array, work: Workspace, noise_px: float
         sigma_px = np.sqrt(centre_variance(sighting, noise_px))
         allowed_px = max(allowed_px, OUTLIER_SIGMAS * sigma_px + OUTLIER_SIZES * sighting.size)
         du, dv = _offset_px(track, cameras[camera], sighting)
-        distance_px = np.hypot(du, dv)
+        distance_px = length(du, dv)
         if distance_px > worst_px:
             worst = camera
             worst_px = distance_px
@@ -124,14 +124,15 @@ def _update_with_view(
     x = track.state[0]  # p is copied, as the first axis moves the state before the second is taken in.
     y = track.state[1]
     z = track.state[2]
+    precision = 1 / variance
     for axis in range(2):
-        gradient = work.jacobian[axis]
+        gradient = work.jacobian[axis, :3]
         measured = innovation[axis] + gradient[0] * x + gradient[1] * y + gradient[2] * z
         kalman.update(track.state, track.covariance, gradient, measured, variance, work.gain)
         for i in range(3):
-            track.information_vector[entry, i] += gradient[i] * measured / variance
+            track.information_vector[entry, i] += gradient[i] * measured * precision
             for j in range(3):
-                track.information[entry, i, j] += gradient[i] * gradient[j] / variance
+                track.information[entry, i, j] += gradient[i] * gradient[j] * precision
 
 
 @leaf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.shared.numerics.kernel import Record, leaf
+from nodes.shared.numerics.kernel import Record, inlined, leaf
 from stream.messages import Array
 
 NEWTON_STEPS = 8  # Each doubles the correct digits, so a pixel that needs more has no inverse.
@@ -13,7 +13,7 @@ VIEW_WEIGHT_GATES = 0.5  # what it costs to leave out a view of weight 1, so tha
 MAX_COST_GATES = 1e9  # stands for an infinite residual, so that weights still break the tie
 
 
-@leaf
+@inlined
 def pinhole(camera: Record, x: float, y: float, z: float) -> tuple[float, float, float]:
     """The undistorted pixel of a point, and its depth."""
     p = camera.projection
@@ -80,13 +80,13 @@ def is_inside(camera: Record, xyz: Array, margin_px: float) -> bool:
     return margin_px <= column <= camera.size[0] - 1 - margin_px and margin_px <= row <= camera.size[1] - 1 - margin_px
 
 
-@leaf
+@inlined
 def pinhole_jacobian(camera: Record, xyz: Array, jacobian: Array) -> tuple[float, float, float]:
     """As `pinhole`, and fills in (2, 3): undistorted pixels per metre."""
     u, v, depth = pinhole(camera, xyz[0], xyz[1], xyz[2])
     for i in range(3):
-        jacobian[0, i] = (camera.projection[0, i] - u * camera.projection[2, i]) / depth
-        jacobian[1, i] = (camera.projection[1, i] - v * camera.projection[2, i]) / depth
+        jacobian[0, i] = (camera.projection[0, i] - u * camera.projection[2, i]) * (1 / depth)
+        jacobian[1, i] = (camera.projection[1, i] - v * camera.projection[2, i]) * (1 / depth)
     return u, v, depth
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodes.shared.numerics.kernel import leaf
+from nodes.shared.numerics.kernel import inlined, leaf
 from stream.messages import Array
 
 
@@ -15,8 +15,9 @@ def eliminate(matrix: Array, vector: Array, first: int, last: int) -> None:
     """
     size = len(vector)
     for pivot in range(first, last):
+        scale = 1 / matrix[pivot, pivot]
         for row in range(pivot + 1, size):
-            factor = matrix[pivot, row] / matrix[pivot, pivot]
+            factor = matrix[pivot, np.uint64(row)] * scale
             vector[row] -= factor * vector[pivot]
             for column in range(row, size):  # An unsigned index spares numba's test for a negative one.
                 matrix[row, np.uint64(column)] -= factor * matrix[pivot, np.uint64(column)]
@@ -28,7 +29,7 @@ def substitute(matrix: Array, vector: Array) -> None:
     for row in range(len(vector) - 1, -1, -1):
         total = vector[row]
         for column in range(row + 1, len(vector)):
-            total -= matrix[row, column] * vector[column]
+            total -= matrix[row, np.uint64(column)] * vector[np.uint64(column)]
         vector[row] = total / matrix[row, row]
 
 
@@ -39,16 +40,22 @@ def solve(matrix: Array, vector: Array) -> None:
     substitute(matrix, vector)
 
 
-@leaf
+@inlined
 def put(target: Array, source: Array) -> None:
     """`target[:] = source` for vectors, without the overlap check and its temporary."""
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@leaf
+@inlined
 def norm(vector: Array) -> float:
     total = 0.0
     for value in vector:
         total += value * value
     return np.sqrt(total)
+
+
+@inlined
+def length(x: float, y: float) -> float:
+    """np.hypot guards against overflow, at ten times the cost."""
+    return np.sqrt(x * x + y * y)

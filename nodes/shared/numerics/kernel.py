@@ -41,6 +41,11 @@ def leaf(function: Function) -> Function:
     return _compiled(function, _nrt=False)
 
 
+def inlined(function: Function) -> Function:
+    """A leaf that becomes part of each caller: its loops then have known lengths, and no array is passed."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
 @contextlib.contextmanager
 def warming(stage: str) -> Iterator[None]:
     """Wraps a stage's trial run, so that one process compiles its kernels and the others load them."""

@@ -191,6 +191,24 @@ def beyond(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return context.make_tuple(builder, types.UniTuple(types.int64, 2), masks)
 
 
+@_primitive(types.none)
+def prefetch(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """prefetch(array, index): starts to fetch it from memory. The index may lie outside the array."""
+    pointer = _pointer(context, builder, kinds, values, kinds[0].dtype, ir.IntType(8))
+    word = ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [pointer, word(0), word(3), word(1)])  # to read, into every cache, as data
+    return context.get_dummy_value()
+
+
+@_primitive(types.int64)
+def above_bits(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """above_bits(a, b): a bit for each lane where a > b."""
+    a, b = _vectors(context, builder, kinds, values)
+    return builder.zext(builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES)), ir.IntType(64))
+
+
 @_primitive(types.int64)
 def lowest_bit(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """lowest_bit(int64): the place of its lowest set bit."""

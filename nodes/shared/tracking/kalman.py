@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nodes.shared.numerics.kernel import leaf
+from nodes.shared.numerics.kernel import inlined, leaf
 from stream.messages import Array
 
 MANOEUVRE_S = 0.1  # how long an acceleration lasts; with the species' agility it gives the process noise
 TAIL = 4.0  # degrees of freedom of the Student's t by which a match is costed
 
 
-@leaf
+@inlined
 def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
     """x = F x and P = F P F' + Q, with Q from white acceleration of spectral `density`."""
     n = len(state) // 2  # dimensions
@@ -27,7 +27,7 @@ def predict(state: Array, covariance: Array, dt: float, density: float) -> None:
         covariance[n + i, n + i] += density * dt
 
 
-@leaf
+@inlined
 def update(state: Array, covariance: Array, row: Array, value: float, variance: float, gain: Array) -> None:
     """Takes in one measurement, `value` = `row` . position. One at a time needs no inverse.
 
@@ -43,10 +43,11 @@ def update(state: Array, covariance: Array, row: Array, value: float, variance: 
     for j in range(len(row)):
         innovation -= row[j] * state[j]
         innovation_variance += row[j] * gain[j]
+    precision = 1 / innovation_variance
     for i in range(len(state)):
-        state[i] += gain[i] * innovation / innovation_variance
+        state[i] += gain[i] * (innovation * precision)
         for j in range(len(state)):
-            covariance[i, j] -= gain[i] * gain[j] / innovation_variance
+            covariance[i, j] -= gain[i] * gain[j] * precision
 
 
 @leaf
