@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from nodes.record.coder import PictureCoder, warm_coder
 from nodes.record.results import free_bytes
 from nodes.record.spool import Spool
 from nodes.shared.run.description import Run
@@ -55,6 +56,8 @@ class PixelRecorder(Device):
         self._frame = -1  # the newest that has been segmented
         self._writing = self._keeps_every_frame
         self._triggered_frame = -math.inf  # when a trigger was last sent
+        if context.live:  # `record start` may come at any moment, and must not wait for the compiler.
+            warm_coder()
         if self._keeps_patches:
             self._spool("patches")
 
@@ -92,16 +95,14 @@ class PixelRecorder(Device):
         return "patches" if self._keeps_patches else "results"
 
     def _spool(self, level: str) -> Spool:
-        from stream.recording.pictures import encode_compressed  # blosc2 is slow to import
-
         if level not in self._spools:
+            if not self.context.live:
+                warm_coder()
             height, width = self._run.shapes[self.context.camera]
             room_bytes = QUEUE_BYTES[level]
             if level == "full":  # A trigger hands over all the recent frames at once.
                 room_bytes += (self._recent.maxlen or 0) * PIXEL_BYTES * height * width
-            self._spools[level] = Spool(
-                self._folder, self._settings.segment_s, room_bytes, lambda packet: encode_compressed(packet.message)
-            )
+            self._spools[level] = Spool(self._folder, self._settings.segment_s, room_bytes, PictureCoder().encode)
         return self._spools[level]
 
     def _switch(self, capture: Capture) -> Iterator[Message]:

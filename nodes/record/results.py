@@ -35,7 +35,7 @@ class ResultsRecorder(Device):
         self._folder = Path(context.settings["folder"]).resolve()
         segment_s = Run.of(context.run).settings.record.segment_s
         manifest = manifest_text(context.run)
-        self._spool = Spool(self._folder, segment_s, CAPACITY_BYTES, lambda packet: packet.payload, manifest)
+        self._spool = Spool(self._folder, segment_s, CAPACITY_BYTES, lambda packet, _: packet.payload, manifest)
         self._refused = 0  # messages for which the spool had no room
         self._told = 0  # lost messages that an event has reported
         self._next_status_s = 0.0

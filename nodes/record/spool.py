@@ -18,6 +18,7 @@ ROOM_POLL_S = 0.002
 CLOSE_POLL_S = 0.05
 STALL_S = 5.0  # without progress, after which a writer is no longer waited for
 RETRY_S = 5.0  # after an error, before a new segment is tried
+Encode = Callable[[Packet, bool], bytes]  # is told whether the packet begins a segment
 
 
 class Queued(NamedTuple):
@@ -29,9 +30,7 @@ class Queued(NamedTuple):
 class Spool:
     """After a disk error, what comes in is counted in `lost` until a new segment can be written."""
 
-    def __init__(
-        self, folder: Path, segment_s: float, capacity_bytes: int, encode: Callable[[Packet], bytes], manifest: str = ""
-    ) -> None:
+    def __init__(self, folder: Path, segment_s: float, capacity_bytes: int, encode: Encode, manifest: str = "") -> None:
         self._folder = folder
         self._segment_s = segment_s
         self._manifest = manifest
@@ -101,13 +100,14 @@ class Spool:
         if name not in self._writers:
             manifest = self._manifest if name == "log" else ""
             self._writers[name] = StreamWriter(self._folder / name, self._segment_s, manifest)
+        writer = self._writers[name]
         try:
-            payload = self._encode(packet)
-            self._writers[name].add(packet.topic, packet.camera, packet.frame, packet.time_s, host_ns, payload)
+            payload = self._encode(packet, writer.begins_segment(packet.time_s))
+            writer.add(packet.topic, packet.camera, packet.frame, packet.time_s, host_ns, payload)
             self.written_bytes += len(payload)
             self._newest_frame = packet.frame
         except OSError as error:
-            self._fail(self._writers[name], error)
+            self._fail(writer, error)
 
     def _each_writer(self, action: Callable[[StreamWriter], None]) -> None:
         for writer in self._writers.values():

@@ -9,7 +9,7 @@ from typing import Any
 from stream.errors import InputError
 from stream.topics import Topic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "wingstream.json"
 LAST_SEGMENT = "wingstream.last"  # the name of the MCAP metadata record that closes a stream
 
@@ -24,6 +24,10 @@ def segment_path(stream: Path, number: int) -> Path:
     return stream / f"{number:06d}.mcap"
 
 
+def log_time_ns(time_s: float) -> int:
+    return max(0, round(time_s * 1e9))
+
+
 def _checksum(version: int, run: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps([version, run]).encode())
 
@@ -33,8 +37,8 @@ def manifest_text(run: dict[str, Any]) -> str:
     return json.dumps(content, indent=1)
 
 
-def parse_manifest(text: bytes, folder: Path) -> dict[str, Any] | None:
-    """The run's description, or None if the text is damaged."""
+def parse_manifest(text: bytes, folder: Path) -> tuple[int, dict[str, Any]] | None:
+    """The format's version and the run's description, or None if the text is damaged."""
     try:
         content = json.loads(text)
         version = content["version"]
@@ -43,7 +47,7 @@ def parse_manifest(text: bytes, folder: Path) -> dict[str, Any] | None:
                 f"{folder}: recording format {version} is newer than this release reads "
                 f"({FORMAT_VERSION}); upgrade Wingstream"
             )
-        return content["run"] if content["crc32"] == _checksum(version, content["run"]) else None
+        return (version, content["run"]) if content["crc32"] == _checksum(version, content["run"]) else None
     except (ValueError, KeyError, TypeError):
         return None
 

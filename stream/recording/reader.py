@@ -11,6 +11,7 @@ from typing import Any
 
 from stream.errors import InputError, suggestion
 from stream.recording.layout import MANIFEST, parse_manifest, segment_path, stream_name
+from stream.recording.pictures import GROUP_NS, LostReferenceError, PictureDecoder
 from stream.recording.segment import Entry, Segment
 from stream.topics import TOPICS, Topic, nearest_topic
 from stream.transport.codec import decode, payload_prefix, unpack
@@ -39,7 +40,8 @@ class Recording:
         if not is_recording(folder):
             cause = "not a recording" if folder.exists() else "no such folder"
             raise InputError(f"{folder}: {cause}; give the folder that a run wrote with --out")
-        self.run: dict[str, Any] = self._read_manifest()
+        self.format_version, run = self._read_manifest()
+        self.run: dict[str, Any] = run
 
     @property
     def cameras(self) -> list[str]:
@@ -84,10 +86,11 @@ class Recording:
     def _read(
         self, stream: str, topic: Topic, camera: str | None, span_ns: tuple[int, int]
     ) -> Iterator[tuple[Any, int]]:
+        if topic.name == "frames":
+            yield from self._read_frames(stream, *span_ns)
+            return
         prefix = payload_prefix(topic.name)
-        unpacker = decode
-        if topic.folder in ("patches", "frames"):
-            from stream.recording.pictures import decode_compressed as unpacker  # blosc2 is slow to import
+        unpacker = PictureDecoder().decode if topic.folder == "patches" else decode
         recent: deque[bytes] = deque(maxlen=REPEATED_EVENTS if topic.name == "events" else 0)
         for entry in self.entries(stream, *span_ns):
             if entry.payload.startswith(prefix) and entry.payload not in recent:
@@ -95,6 +98,20 @@ class Recording:
                 message = unpacker(entry.payload)
                 if camera is None or message.camera == camera:
                     yield message, entry.host_ns
+
+    def _read_frames(self, stream: str, from_ns: int, until_ns: int) -> Iterator[tuple[Any, int]]:
+        """Decoding starts with the group that `from_ns` lies in."""
+        decoder = PictureDecoder()
+        start_ns = from_ns - from_ns % GROUP_NS if self.format_version > 1 else from_ns
+        for entry in self.entries(stream, start_ns, until_ns):
+            try:
+                frame = decoder.decode(entry.payload)
+            except LostReferenceError:
+                end_s = (entry.time_ns // GROUP_NS + 1) * GROUP_NS / 1e9
+                self._report(self.folder / stream, f"the frames after a damaged one are lost too, up to {end_s:.3f} s")
+                continue
+            if entry.time_ns >= from_ns:
+                yield frame, entry.host_ns
 
     def _segments(self, stream: Path) -> list[Path]:
         return sorted((path for path in stream.glob("*.mcap") if path.stem.isdecimal()), key=lambda p: int(p.stem))
@@ -123,19 +140,19 @@ class Recording:
             return False
         return index is not None and index.is_last
 
-    def _read_manifest(self) -> dict[str, Any]:
+    def _read_manifest(self) -> tuple[int, dict[str, Any]]:
         """Each segment of the log begins with a copy, which stands in for a damaged original."""
         try:
-            if run := parse_manifest((self.folder / MANIFEST).read_bytes(), self.folder):
-                return run
+            if manifest := parse_manifest((self.folder / MANIFEST).read_bytes(), self.folder):
+                return manifest
         except OSError:
             pass
         self._report(self.folder / MANIFEST, "missing or damaged; its copy in the log is used")
         for entry in self.entries("log"):
             if entry.payload.startswith(payload_prefix("manifest")):
                 _, _, text = unpack(entry.payload)
-                if run := parse_manifest(text, self.folder):
-                    return run
+                if manifest := parse_manifest(text, self.folder):
+                    return manifest
         raise InputError(f"{self.folder}: {MANIFEST} and its copies are damaged; restore it from a backup")
 
     def _report(self, path: Path, text: str) -> None:

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import av
+import numpy as np
 import pandas as pd
 import pyarrow.parquet
 import pytest
@@ -101,6 +102,23 @@ def test_recordings_of_format_1_open_whole_and_replay(level):
     quickly("replay", GOLDEN / level, "--out", "again")
     invoke("export", "again", "--to", "tables")
     assert len(rows(Path("tables/tracks3d.csv"))) == pytest.approx(len(kept), rel=0.2)
+
+
+def test_a_recording_of_format_2_gives_the_pixels_that_it_was_made_from_and_replays():
+    folder = GOLDEN.parent / "2" / "full"
+    recording = stream.open_recording(folder)
+    source = [frame.pixels for frame in stream.open_recording(GOLDEN / "full").frames("cam1")]
+    np.testing.assert_array_equal([frame.pixels for frame in recording.frames("cam1")], source, strict=True)
+    detections = [found for found in recording.messages("detections") if not any(found.shift_px)]  # as taken
+    assert len(detections) > 20
+    for found in detections:
+        patches = [source[found.frame][y : y + height, x : x + width].ravel() for x, y, width, height in found.boxes]
+        np.testing.assert_array_equal(found.pixels, np.concatenate(patches))
+    assert np.median(np.abs(next(recording.messages("backgrounds")).pixels - np.median(source, axis=0))) < 2
+    facts = json.loads(invoke("info", folder, "--json"))
+    assert (facts["format"], facts["cut"], facts["problems"], facts["frames"]) == (2, False, [], 26)
+    quickly("replay", folder, "--out", "again")
+    assert any(len(tracks.track) for tracks in stream.open_recording("again").messages("tracks2d"))
 
 
 def test_a_rig_with_its_species_calibration_model_prior_and_node_runs_with_the_values_that_it_had():

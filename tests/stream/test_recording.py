@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mcap.reader import make_reader
+from mcap.reader import NonSeekingReader, make_reader
 
 import stream
 from stream.recording import layout
@@ -119,8 +119,8 @@ def test_missing_segments_are_named_even_the_last(whole, tmp_path):
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):
-    (tmp_path / layout.MANIFEST).write_text(json.dumps({"format": "wingstream", "version": 2}))
-    with pytest.raises(stream.InputError, match="recording format 2 is newer"):
+    (tmp_path / layout.MANIFEST).write_text(json.dumps({"format": "wingstream", "version": 3}))
+    with pytest.raises(stream.InputError, match="recording format 3 is newer"):
         stream.open_recording(tmp_path)
 
 
@@ -151,7 +151,13 @@ def test_the_official_reader_opens_every_file_of_a_run(full):
     topics = set()
     for path in full[0].glob("*/*.mcap"):
         with path.open("rb") as file:
-            for _, channel, record in make_reader(file, validate_crcs=True).iter_messages():
+            reader = make_reader(file, validate_crcs=True)
+            found = list(reader.iter_messages())
+            assert reader.get_summary().statistics.message_count == len(found)
+            assert [mark.name for mark in reader.iter_metadata()] == [layout.LAST_SEGMENT]
+            file.seek(0)
+            assert len(list(NonSeekingReader(file, validate_crcs=True).iter_messages())) == len(found)
+            for _, channel, record in found:
                 topics.add(channel.topic)
                 assert channel.topic == "manifest" or decode(record.data).frame == record.sequence
     assert topics >= {"manifest", "events", "poses", "positions", "tracks2d/cam1", "detections/cam2", "frames/cam3"}

@@ -9,7 +9,6 @@ import yaml
 from nodes.acquire.footage import CutShortError, Footage, open_footage
 from nodes.shared.run.description import Run
 from stream.errors import plain
-from stream.recording.layout import FORMAT_VERSION
 from stream.recording.reader import Recording, is_recording
 from tools.recordings.growing import Growing, as_it_is
 from tools.recordings.summary import summarize
@@ -61,7 +60,7 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
     """The run's description as it was stored, under the recording's summary."""
     run = Run.of(recording.run)
     summary = summarize(recording)
-    facts = {"format": FORMAT_VERSION, **recording.run, **summary}
+    facts = {"format": recording.format_version, **recording.run, **summary}
     del facts["rig"]  # The summary has it as "settings".
     if isinstance(recording, Growing):
         facts |= {"cut": False, "ended": "Not yet: it is still being recorded"}

@@ -16,9 +16,9 @@ ASSUMED_IN_VIEW = 100  # animals
 # Bytes a frame, measured on the simulated field rig.
 BYTES_PER_2D_ROW = 45
 BYTES_PER_3D_ROW = 230
-BYTES_PER_PATCH = 570
+BYTES_PER_PATCH = 600
 BYTES_PER_CAMERA = 550
-COMPRESSION = 2.5  # of full frames
+COMPRESSION = 3.0  # of full frames
 PRE_TRIGGER_SHARE = 0.8  # of the free memory, that frames waiting for a trigger may take
 WRITE_BYTES = 512 << 20  # written to time a disk
 BLOCK_BYTES = 4 << 20
