@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-setup system-packages lint bench
 
-demo: .venv/installed .venv/kernels
+demo: .venv/installed
 	$(BIN)/wingstream demo
 
 test: test-setup
@@ -55,7 +55,6 @@ bench: .venv/installed .venv/kernels
 
 # A short run compiles the kernels that have changed.
 .venv/kernels: $(shell find nodes -name '*.py') | .venv/installed
-	@echo 'Compiling kernels, which takes a minute or two'
 	rm -rf .venv/trial
 	$(BIN)/wingstream demo --seconds 0.3 --set monitor.enabled=false --out .venv/trial >/dev/null
 	touch $@

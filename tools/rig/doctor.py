@@ -19,6 +19,8 @@ from stream.runtime.supervisor import Supervisor
 from tools.run.assemble import assemble
 from tools.run.commands import control_commands
 from tools.run.disk import ASSUMED_IN_VIEW, expected_rate, plain_write_mb_s
+from tools.run.links import monitor_settings
+from tools.run.precompile import precompile
 from tools.shared.wording import duration
 
 RATE_TOLERANCE = 0.01  # of the rig's frame rate
@@ -44,6 +46,7 @@ def examine(run: Run, rig_folder: Path, disk: Path, seconds: float) -> Iterator[
     except OSError as error:
         raise InputError(f"{disk}: cannot record there ({error.strerror}); give another --out") from None
     with scratch as name:
+        precompile(assemble(run, Path(name), rig_folder, monitor_settings(None, by_default=True)))  # as for tonight
         reports, busy = _trial(run, rig_folder, Path(name), seconds)
         status = reports[-1]
         recording = Recording(Path(name), warn=False)

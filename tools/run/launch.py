@@ -15,6 +15,7 @@ from tools.run.assemble import assemble
 from tools.run.commands import control_commands
 from tools.run.disk import forecast
 from tools.run.links import monitor_settings
+from tools.run.precompile import precompile
 from tools.run.terminal import Terminal
 
 if TYPE_CHECKING:
@@ -51,6 +52,9 @@ def launch(
     graph = assemble(run, out, rig_folder, monitor)
     if share:
         graph = share.cut(graph)
+    if not peers:
+        layout.check_free(out)  # before the wait
+    precompile(graph)
     with Terminal(run, monitor) as terminal:
         expected = forecast(run, out)
         manifest = run.as_dict()

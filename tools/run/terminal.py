@@ -22,7 +22,7 @@ from tools.run.links import links
 from tools.shared.wording import duration
 
 LINE_EVERY_S = 5.0  # when the output is not a terminal
-STARTING = "Starting (the first start compiles the kernels, which takes a minute or two)"
+STARTING = "Starting"
 MIN_ELAPSED_S = 1e-3  # to divide by, at the very start
 
 

@@ -9,9 +9,12 @@ they can reach. Changed code looks in a new folder, and never opens an old one.
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
+import platform
 import re
 import shutil
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -73,10 +76,24 @@ def source_key(path: Path) -> str:
 
 @functools.cache
 def _folder_for(module: str, path: Path) -> Path:
-    folder = cache_root() / f"{module}-{source_key(path)}"
+    return _in_use(cache_root() / f"{module}-{source_key(path)}")
+
+
+@functools.cache
+def marks_folder() -> Path:
+    """For notes of which stages have been compiled. Any change of code, of compiler or of computer gives a new one."""
+    digest = hashlib.sha256(f"{sys.version} {importlib.metadata.version('numba')} {platform.node()}".encode())
+    for source in sorted((_PACKAGES / "nodes").rglob("*.py")):
+        digest.update(source.read_bytes())
+    folder = _in_use(cache_root() / f"compiled-{digest.hexdigest()[:KEY_DIGITS]}")
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def _in_use(folder: Path) -> Path:
     if folder.is_dir():
         with contextlib.suppress(OSError):
-            os.utime(folder)  # It is in use.
+            os.utime(folder)
     else:
         _remove_unused()
     return folder

@@ -8,6 +8,7 @@ import filelock
 import numba
 
 from nodes.shared.numerics.cache import Locator, cache_root
+from nodes.shared.numerics.compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array, as a kernel sees it
@@ -15,14 +16,16 @@ LOCK_POLL_S = 0.01  # A stage that only loads its kernels holds the lock for abo
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    """There is no fast-math. A kernel is optimized anew inside each caller, and which copy runs depends on what was
-    loaded first; only exact arithmetic gives the same bits from every copy. Sums that must be vectors use `lanes`.
+    """There is no fast-math. A kernel is optimized anew inside each caller, and only exact arithmetic gives the same
+    bits from every copy. Sums that must be vectors use `lanes`.
     """
     config: Any = numba.config
     others = config.CACHE_LOCATOR_CLASSES  # A user's own kernels stay where numba would put them.
     config.CACHE_LOCATOR_CLASSES = f"{Locator.__module__}.{Locator.__name__}"
     try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+        compiled = Kernel(function, {}, {"error_model": "numpy", **options})
+        compiled.enable_caching()
+        return cast(Function, compiled)
     finally:
         config.CACHE_LOCATOR_CLASSES = others
 
