@@ -15,6 +15,26 @@ from stream.messages import Array, Detections
 ROOM = 2.3  # A crop is at least this many times its animal's reach.
 
 
+def squares_of(found: Detections, rows: Array, crop_px: int) -> list[crops.Square]:
+    """The crops of some of a frame's bodies."""
+    sides = np.fmax(ROOM * np.fmax.reduce(found.outline[rows], axis=1), crop_px)
+    return [crops.square_around(xy, side) for xy, side in zip(found.xy[rows].tolist(), sides, strict=True)]
+
+
+def _patches(found: Detections, rows: Array) -> list[tuple[Array, slice]]:
+    """For each body, its blob's box (1, 4), and where that blob's pixels are."""
+    starts = np.cumsum([0, *(found.boxes[:, 2] * found.boxes[:, 3])])
+    return [(found.boxes[blob, None], slice(starts[blob], starts[blob + 1])) for blob in found.blob[rows]]
+
+
+def contrast_crops(found: Detections, rows: Array, squares: list[crops.Square]) -> list[Array]:
+    """Each body's own blob, on black."""
+    return [
+        paint(np.zeros((side, side), np.uint8), box, found.contrast[patch], (left, top))
+        for (box, patch), (left, top, side) in zip(_patches(found, rows), squares, strict=True)
+    ]
+
+
 class Marker:
     """It sees only what a recording of patches holds, so a replay gives the same landmarks."""
 
@@ -35,23 +55,18 @@ class Marker:
 
     def mark(self, found: Detections, rows: Array) -> Array:
         """(rows, count, landmarks, 3) on some of the frame's bodies."""
-        sides = np.fmax(ROOM * np.fmax.reduce(found.outline[rows], axis=1), self.description.crop_px)
-        squares = [crops.square_around(xy, side) for xy, side in zip(found.xy[rows].tolist(), sides, strict=True)]
-        starts = np.cumsum([0, *(found.boxes[:, 2] * found.boxes[:, 3])])
-        cuts = [self._crop(found, square, starts, blob) for square, blob in zip(squares, found.blob[rows], strict=True)]
+        squares = squares_of(found, rows, self.description.crop_px)
+        if self.description.scaling == "contrast":
+            cuts = contrast_crops(found, rows, squares)
+        else:
+            patches = zip(squares, _patches(found, rows), strict=True)
+            cuts = [self._on_background(found, square, box, patch) for square, (box, patch) in patches]
         return self.spotter.mark(cuts, squares, self.count)
 
-    def _crop(self, found: Detections, square: crops.Square, starts: Array, blob: int) -> Array:
-        """A blob's own patch, laid on the background. `starts` says where each blob's pixels begin."""
-        left, top, side = square
-        patch = slice(starts[blob], starts[blob + 1])
-        box = found.boxes[blob, None]
-        contrast = found.contrast[patch]
-        if self.description.scaling == "contrast":
-            return paint(np.zeros((side, side), np.uint8), box, contrast, (left, top))
+    def _on_background(self, found: Detections, square: crops.Square, box: Array, patch: slice) -> Array:
         canvas = crops.cut(self.background, square).astype(np.float32)
         pixels = found.pixels[patch]
-        around_animal = pixels[contrast == 0]
+        around_animal = pixels[found.contrast[patch] == 0]
         if len(around_animal):  # The scene may have drifted since the background was taken.
             canvas += np.median(around_animal) - np.median(canvas)
-        return paint(canvas, box, pixels, (left, top))
+        return paint(canvas, box, pixels, square[:2])

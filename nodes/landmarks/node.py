@@ -19,7 +19,7 @@ FIRST_CROP_S = 1e-3  # that a crop is taken to need, until one has been timed
 TIMING_WEIGHT = 0.5  # of the latest frame, in the running mean of that time
 MATCH_PX = 2  # A body is a track's within this of it,
 MATCH_SIZES = 0.5  # and this share of its size more.
-SURE = 0.5  # the confidence from which a landmark is evidence
+SURE = 0.8  # the confidence from which a wing tip is evidence; at 0.5, another renderer's smeared bats misled the pose
 WINGTIPS = ("left_wingtip", "right_wingtip")
 
 
@@ -165,7 +165,7 @@ def landmarks_of(
 
 
 class Evidence(Node):
-    """Gives the pose stage the wing tips as evidence, and outlines that reach at least as far as the landmarks."""
+    """Gives the pose stage the wing tips as evidence. Outlines stay as measured, or a tip would count twice."""
 
     inputs = ("detections", "backgrounds")
     outputs = ("marked",)
@@ -182,9 +182,5 @@ class Evidence(Node):
             return
         points = self._marker.mark(found, np.arange(len(found.xy)))[:, 0]
         offsets = np.where(points[..., 2:] < SURE, np.nan, points[..., :2] - found.xy[:, None])
-        reaches = offsets[..., :1] * COSINES + offsets[..., 1:] * SINES
-        # Where another animal hides the outline, the landmarks stand in for it only if all of them are sure.
-        longer = np.fmax(found.outline, np.fmax.reduce(reaches, axis=1))
-        outline = np.where(np.isnan(found.outline), reaches.max(axis=1), longer).astype(np.float32)
         wingtips = offsets[:, self._tips].astype(np.float32) if len(self._tips) == len(WINGTIPS) else None
-        yield Marked(**{**vars(found), "outline": outline}, wingtips=wingtips)
+        yield Marked(**vars(found), wingtips=wingtips)

@@ -181,9 +181,9 @@ def test_a_swapped_view_is_set_right_and_a_wild_one_is_rejected(seed):
     assert np.isnan(xyz[0, 1]).all()
 
 
-@pytest.mark.parametrize("use", ["alone", "evidence"])
-def test_the_shipped_bat_network_marks_every_track_and_leaves_the_tracks_as_they_were(scene, full, tmp_path, use):
-    quickly("replay", full[0], "--landmarks", "tadarida", "--set", f"landmarks.use={use}", "--out", "out")
+@pytest.mark.parametrize(("model", "use"), [("tadarida", "alone"), ("freetail", "evidence")])
+def test_a_shipped_network_marks_every_track_and_leaves_the_tracks_as_they_were(scene, full, tmp_path, model, use):
+    quickly("replay", full[0], "--landmarks", model, "--set", f"landmarks.use={use}", "--out", "out")
     tables = exported(tmp_path / "out")
     found, plain = pd.read_csv(tables / "tracks3d.csv"), pd.read_csv(full[1] / "tracks3d.csv")
     assert found[["frame", "track", "x"]].equals(plain[["frame", "track", "x"]])

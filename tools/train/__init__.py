@@ -1,1 +1,1 @@
-"""`wingstream train` and `predict`: from labelled frames to a landmark model."""
+"""`wingstream train` and `predict`: from labelled frames, a recording or the simulator to a landmark model."""

@@ -28,11 +28,11 @@ def _device() -> str:
     return "mps" if torch.backends.mps.is_available() else "cpu"
 
 
-def _learning_rate(step: int, steps: int) -> float:
+def _rate_share(step: int, steps: int) -> float:
     """It rises, holds until about three tenths of the way, and then falls in a line to almost nothing."""
     rising = step / (WARM_UP * steps)
     falling = 1.4 * (1.005 - step / steps)
-    return RATE * min(rising, 1, falling)
+    return min(rising, 1, falling)
 
 
 def _has_bfloat16() -> bool:
@@ -56,18 +56,26 @@ def learn(
 ) -> torch.nn.Module:
     """Writes the network that did best on `held_out`. After Ctrl-C it writes the best so far, and raises."""
     torch.manual_seed(seed)
+    model = network.Heatmaps(samples.points.shape[1], samples.side, width, centred)
+    return teach(model, samples, held_out, steps, seed, path, RATE)
+
+
+def teach(
+    model: network.Heatmaps, samples: Samples, held_out: Array, steps: int, seed: int, path: Path, rate: float
+) -> torch.nn.Module:
+    """As `learn`, from the weights that `model` has, with `rate` as the highest learning rate."""
+    centred = model.place is not None
     random = np.random.default_rng(seed)
     device = _device()
     taught = np.setdiff1d(np.arange(len(samples.points)), held_out)
     check = samples.batch(held_out, None)
-    model = network.Heatmaps(samples.points.shape[1], samples.side, width, centred)
     model.to(device, memory_format=torch.channels_last)
-    optimizer = torch.optim.AdamW(model.parameters(), RATE, BETAS, weight_decay=DECAY, fused=device != "mps")
+    optimizer = torch.optim.AdamW(model.parameters(), rate, BETAS, weight_decay=DECAY, fused=device != "mps")
     best = model
     least = math.inf
     try:
         for step in progress(range(1, steps + 1), "Training" if centred else "Learning to find the animal"):
-            optimizer.param_groups[0]["lr"] = _learning_rate(step, steps)
+            optimizer.param_groups[0]["lr"] = rate * _rate_share(step, steps)
             crops, points = (
                 torch.from_numpy(a).to(device) for a in samples.batch(random.choice(taught, BATCH), random)
             )

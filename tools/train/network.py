@@ -3,13 +3,17 @@
 import warnings
 from pathlib import Path
 
+import onnx
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from stream.errors import InputError
+
 TARGET_SIGMA = 0.7  # cells
 FINE_BELOW_PX = 64  # Smaller crops get maps of half their size, not a quarter.
 NEAR_CELLS = 2.5  # from a label, within which the map's mean place is taken
+PLACE_GAIN = 4  # makes what is usual at each place be learnt faster than the weights
 MASKED_LOGIT = -1e4  # leaves a cell no chance
 
 
@@ -48,7 +52,7 @@ class Heatmaps(nn.Module):
 
     def forward(self, crops: Tensor) -> Tensor:
         start = self.stem(crops)
-        fine = self.fine(start if self.place is None else start + 4 * self.place)
+        fine = self.fine(start if self.place is None else start + PLACE_GAIN * self.place)
         middle = self.middle(fine)
         risen = self.rise(middle + functional.interpolate(self.coarse(middle), scale_factor=2.0))
         return self.head(fine + functional.interpolate(risen, scale_factor=2.0))
@@ -94,3 +98,22 @@ def export(network: nn.Module, side: int, path: Path, any_size: bool = False) ->
             opset_version=17,
             dynamo=False,
         )
+
+
+def restore(path: Path, side: int) -> Heatmaps:
+    """The network for crops that `export` wrote. Each normalization is now part of its convolution."""
+    graph = onnx.load(path).graph
+    stored = {array.name: torch.tensor(onnx.numpy_helper.to_array(array)) for array in graph.initializer}
+    layers = [[stored[name] for name in node.input[1:]] for node in graph.node if node.op_type == "Conv"]
+    places = [stored[name] for node in graph.node if node.op_type == "Add" for name in node.input if name in stored]
+    network = Heatmaps(len(layers[-1][0]), side, len(layers[0][0]))
+    convolutions = [module for module in network.modules() if isinstance(module, nn.Conv2d)]
+    if len(places) != 1 or [own.weight.shape for own in convolutions] != [layer[0].shape for layer in layers]:
+        raise InputError(f"{path}: is not a network that 'wingstream train' made; give another --from")
+    network.place = nn.Parameter(places[0] / PLACE_GAIN)
+    for convolution, (weight, bias) in zip(convolutions, layers, strict=True):
+        convolution.weight, convolution.bias = nn.Parameter(weight), nn.Parameter(bias)
+    for module in list(network.modules()):
+        if isinstance(module, nn.Sequential) and len(module) > 1 and isinstance(module[1], nn.BatchNorm2d):
+            module[1] = nn.Identity()
+    return network
