@@ -73,7 +73,7 @@ class TiffStack(Footage):
     def _read(self, index: int) -> Array:
         try:
             if not self._raw:
-                return self._upright(self._tiff.pages[index].asarray())
+                return self._upright(self._tiff.pages[index].asarray(maxworkers=1))
             if index not in self._offsets:  # Many at a time, while tifffile's code is in the cache.
                 ahead = range(index, min(index + OFFSETS_AHEAD, max(self._pages - 1, index + 1)))
                 self._offsets = {page: self._offset(page) for page in ahead}
