@@ -21,7 +21,8 @@ from stream.transport.codec import Packet
 from stream.transport.edges import Outbox
 
 BOOKKEEPING = "runtime"
-BATCH_S = 0.04  # the longest that a message waits
+BATCH_S = 0.04  # about the longest that a message waits
+LULL = 0.55  # of the time between frames: by then a frame's positions are out, and the next frame is not yet due
 BATCH_MESSAGES = 48  # that may wait
 # Reading the CPU clock is a system call that invites a context switch, so nodes are timed for one window in seven.
 WINDOW_S = 0.013
@@ -29,8 +30,17 @@ WINDOWS_PER_SAMPLE = 7
 TINY_S = 1e-9  # Every node starts with this, so that shares are defined before the first sample.
 
 
+def live_batch_s(fps: float) -> float:
+    """A batch begins with a frame. It ends in the lull between two later ones, where no frame has to wait for it."""
+    frames = math.floor(BATCH_S * fps)
+    return (frames + LULL) / fps if frames else min(LULL / fps, BATCH_S)
+
+
 class Router:
-    def __init__(self, nodes: list[Node], ports: list[Ports], live: bool, on_event: Callable[[Packet], None]) -> None:
+    def __init__(
+        self, nodes: list[Node], ports: list[Ports], live: bool, on_event: Callable[[Packet], None], fps: float = 1.0
+    ) -> None:
+        self._batch_s = live_batch_s(fps) if live else BATCH_S
         self._nodes = nodes
         self.outboxes: list[Outbox] = []
         self.running = BOOKKEEPING  # who is to blame for an exception, and is charged for the CPU
@@ -65,7 +75,7 @@ class Router:
             self.deliver(packet, onward=True)
         else:
             if self.due_s == math.inf:
-                self.due_s = time.monotonic() + BATCH_S
+                self.due_s = time.monotonic() + self._batch_s
             self._waiting.append(packet)
             if len(self._waiting) >= BATCH_MESSAGES:
                 self.due_s = 0.0

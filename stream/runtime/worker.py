@@ -103,7 +103,7 @@ class Worker:
                 Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs), spec.carries)
             )
         self._node_being_made = ""
-        self._router = Router(self._nodes, ports, self._spec.live, self._forward_event)
+        self._router = Router(self._nodes, ports, self._spec.live, self._forward_event, self._spec.run.get("fps", 1.0))
         self._notify(Notice.MADE, ports=[dataclasses.asdict(port) for port in ports])
 
     def _connect(self) -> None:

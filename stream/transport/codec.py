@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import struct
+import threading
 from typing import Any
 
 import msgpack
@@ -55,11 +56,23 @@ def _unpack_array(code: int, data: bytes) -> Array:
     start = _LENGTH.size + _LENGTH.unpack_from(data)[0]
     dtype, shape = _array_layout(data[_LENGTH.size : start])
     # A copy is aligned and writable, so kernels compile for one kind of array only.
+    if dtype.names:  # numpy would copy records field by field.
+        return np.ndarray(shape, dtype, bytearray(memoryview(data)[start:]))
     return np.ndarray(shape, dtype, data, start).copy()
 
 
+class _Packing(threading.local):
+    """A packer keeps its buffer between messages, so each thread has its own."""
+
+    def __init__(self) -> None:
+        self.packer = msgpack.Packer(default=_pack_other)
+
+
+_PACKING = _Packing()
+
+
 def pack(value: Any) -> bytes:
-    return msgpack.packb(value, default=_pack_other)
+    return _PACKING.packer.pack(value)
 
 
 def unpack(data: bytes) -> Any:
@@ -118,11 +131,12 @@ class Packet:
     @classmethod
     def from_wire(cls, wire: bytes) -> "Packet":
         try:
-            name, camera, rest = wire.split(b"\0", 2)
-            packet = cls(TOPICS[name.decode()], camera.decode(), *_WHEN.unpack_from(rest))
+            when_at = wire.index(0, wire.index(0) + 1) + 1
+            name, camera, _ = wire[:when_at].decode().split("\0")
+            packet = cls(TOPICS[name], camera, *_WHEN.unpack_from(wire, when_at))
         except (ValueError, KeyError, AttributeError, TypeError, struct.error) as error:
             raise MalformedError(f"not a message: {error!r}") from error
-        packet._payload = rest[_WHEN.size :]
+        packet._payload = wire[when_at + _WHEN.size :]
         return packet
 
     @property

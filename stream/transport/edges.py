@@ -11,7 +11,7 @@ import zmq
 
 from stream.graph import Edge
 from stream.topics import Topic
-from stream.transport.codec import Packet
+from stream.transport.codec import Packet, pack
 
 HELLO = b"hello"  # An edge carries this, then batches of messages, then END.
 END = b"end"
@@ -23,6 +23,7 @@ ROOM_POLL_MS = 50  # between calls of `while_waiting`
 # live, it covers a pause of about a second in the receiver.
 QUEUE_FILES = 8
 QUEUE_LIVE = 128
+QUEUE_POSES = 640  # Poses go one at a time, and may fall seconds behind before they are shed.
 QUEUE_FRAMES = 16  # for an edge that carries whole frames
 HELD_BACK = 100_000  # essential messages kept for a receiver that has stalled
 
@@ -37,9 +38,12 @@ def free_address() -> str:
 
 
 def _queue_length(edge: Edge, live: bool) -> int:
-    if any(topic == "frames" for topic, _ in edge.routes):
+    topics = {topic for topic, _ in edge.routes}
+    if "frames" in topics:
         return QUEUE_FRAMES
-    return QUEUE_LIVE if live else QUEUE_FILES
+    if not live:
+        return QUEUE_FILES
+    return QUEUE_POSES if topics & {"paths3d", "beats", "poses"} else QUEUE_LIVE
 
 
 class Inbox:
@@ -111,13 +115,15 @@ class Outbox:
             return
         while self._held and self._try_send(self._held[0]):
             self._held.popleft()
-        data = msgpack.packb([wire for _, wire in batch])
+        if not batch:
+            return
+        data = pack([wire for _, wire in batch])
         if not self._live:
             self._send_waiting(data)
         elif self._held or not self._try_send(data):
             for topic, wire in batch:
                 if topic.essential and len(self._held) < HELD_BACK:
-                    self._held.append(msgpack.packb([wire]))
+                    self._held.append(pack([wire]))
                 else:
                     self.dropped[topic.name] += 1
 

@@ -1,9 +1,14 @@
+import dataclasses
+
+import pytest
 import zmq
 
-from stream import Event, Stamp
+from stream import Context, Event, Node, Stamp
 from stream.graph import Edge
-from stream.messages import Custom
+from stream.messages import Beats, Custom, Paths3D, Poses
 from stream.runtime.governor import Governor
+from stream.runtime.router import BATCH_S, Router, live_batch_s
+from stream.topics import TOPIC_OF
 from stream.transport.codec import Packet
 from stream.transport.edges import Inbox, Outbox, free_address
 from tests.support import wait_for
@@ -44,3 +49,23 @@ def test_a_live_edge_never_waits_counts_what_it_drops_and_keeps_what_is_essentia
         context.destroy(linger=0)
     assert [packet.frame for packet in came if packet.topic.name == "stamps"] == list(range(1000))
     assert 0 < outbox.dropped["custom"] == 1000 - sum(packet.topic.name == "custom" for packet in came)
+
+
+@pytest.mark.parametrize("kind", [Paths3D, Beats, Poses])
+@pytest.mark.parametrize("live", [True, False])
+def test_the_way_to_a_pose_waits_for_a_batch_only_from_files(kind, live):
+    heard = []
+    listener = Node(Context())
+    listener.inputs = (TOPIC_OF[kind].name,)
+    listener.process = heard.append
+    router = Router([listener], [], live, print)
+    router.publish(kind(**{field.name: 0 for field in dataclasses.fields(kind)}))
+    assert len(heard) == live
+    router.flush()
+    assert len(heard) == 1
+
+
+@pytest.mark.parametrize("fps", [9, 25, 30, 50, 100, 131.5, 400])
+def test_a_live_batch_ends_well_between_two_frames(fps):
+    assert 0.3 < live_batch_s(fps) * fps % 1 < 0.7
+    assert live_batch_s(fps) < 2 * BATCH_S
