@@ -1,5 +1,6 @@
 # A bird of no particular kind, about the size of a pigeon, with ranges wide enough for gulls and hummingbirds.
-# Copy it and narrow the ranges for a known species, or below about 100 frames a second there is no wingbeat.
+# Copy it and narrow the ranges for a known species. Below about 100 frames a second, a bird that flaps faster than
+# 15 Hz can be given too slow a wingbeat: see "Wingbeat and frame rate" in docs/results.md.
 # The fields are explained in tadarida.yaml.
 format: 1
 name: bird

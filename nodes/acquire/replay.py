@@ -23,7 +23,7 @@ TOPICS_BY_LEVEL = {
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
 _OWN = {"dropped", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
-_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted"} | FROM_DETECTIONS
+_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted", "aliased"} | FROM_DETECTIONS
 NOT_RETOLD = {
     "results": _OWN,
     "patches": _OWN | _AFTER_SEGMENTATION,
@@ -69,7 +69,7 @@ class Player:
             if within and event.camera in cameras and event.kind not in NOT_RETOLD[level]:
                 kind = "damaged" if event.kind == "unrecorded" else event.kind
                 remedy = "That was in the first run." if event.fault else ""
-                if is_warning(event):
+                if is_warning(event) or event.kind == "aliased":
                     remedy = event.remedy
                 yield dataclasses.replace(event, kind=kind, remedy=remedy)
 

@@ -43,17 +43,32 @@ def learn_swing(state: Record, ring: Array, frames: int, scratch: Array) -> None
     strongest = 0j
     for channel in range(channels):
         products[channel] = (products[channel] - sums[channel].real / weights * waves) * (2 / weights)
-        if abs(products[channel]) > abs(strongest):
+        if (products[channel] * np.conj(products[channel])).real > (strongest * np.conj(strongest)).real:
             strongest = products[channel]
+    direction = np.conj(strongest) / abs(strongest)
     for channel in range(channels):
-        state.swing[channel] = (products[channel] * np.conj(strongest)).real / abs(strongest)
+        state.swing[channel] = (products[channel] * direction).real
 
 
 @leaf
-def _is_still(state: Record, ring: Array, frame: int) -> bool:
+def _plainly_moves(state: Record, ring: Array, place: int, reach: int) -> bool:
+    """Whether the sample at `place` and the one `reach` before it alone vary too much for `_is_still`."""
+    channels = ring.shape[1] - 1
+    a, b = ring[place], ring[place - reach]
+    step = usual = 0.0
+    for channel in range(channels):
+        step += (a[channel] - b[channel]) * state.swing[channel]
+        usual += state.swing[channel] ** 2
+    return min(a[channels], b[channels]) * step**2 > (2 * reach + 1) * (STILL_SWING * usual) ** 2
+
+
+@leaf
+def _is_still(state: Record, ring: Array, frame: int, place: int) -> bool:
     """Whether the signal about `frame` hardly varies in the beat's direction. If too little is seen, as before."""
     channels = ring.shape[1] - 1
     reach = min(max(int(state.period / 2), MIN_REACH_FRAMES), len(ring) // 4)
+    if not state.still and frame <= state.last and _plainly_moves(state, ring, place, reach):
+        return False
     end = min(frame + reach, state.last)
     weights = sums = squares = usual = 0.0
     place = (end + 1) % len(ring)
@@ -74,11 +89,14 @@ def _is_still(state: Record, ring: Array, frame: int) -> bool:
 
 
 @leaf
-def watch(state: Record, ring: Array, frame: int) -> None:
-    """Counts the rows with still wings. A new bout starts after a glide, so that the glide does not dilute its beat."""
+def watch(state: Record, ring: Array, frame: int, place: int) -> None:
+    """Counts the rows with still wings. A new bout starts after a glide, so that the glide does not dilute its beat.
+
+    `place` is the row of `frame` in the ring.
+    """
     if not state.period:
         return
-    if _is_still(state, ring, frame):
+    if _is_still(state, ring, frame, place):
         state.still += 1
         if state.still == int(GLIDE_BEATS * state.period) + 1:
             _start_bout(state, frame)  # in case the beat goes on, with a smaller swing

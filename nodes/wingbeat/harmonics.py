@@ -157,9 +157,11 @@ def unexplained(window: Window, count: int, first_hz: float, step_hz: float) -> 
         diagonal = load(products, pivot * (size + 1) * LANES)
         if pivot >= TRENDS + WAVES:
             left = left * diagonal
-        for row in range(max(pivot + 1, TRENDS), size):
-            factor = load(products, (pivot * size + row) * LANES) / diagonal
-            for column in range(row, size):
+        inverse = splat(1) / diagonal
+        end = TRENDS + WAVES if pivot < TRENDS else size  # The channels have no trend left.
+        for row in range(max(pivot + 1, TRENDS), end):
+            factor = load(products, (pivot * size + row) * LANES) * inverse
+            for column in range(row, end):
                 at = (row * size + column) * LANES
                 store(products, at, load(products, at) - factor * load(products, (pivot * size + column) * LANES))
     return left

@@ -7,8 +7,9 @@ import numpy as np
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
 from nodes.shared.tracking.rows import SEEN_2D, SEEN_3D, SETTLED_2D, SETTLED_3D
+from nodes.wingbeat.rates import Rates
 from nodes.wingbeat.windows import Windows
-from stream.messages import Array, Beats, Message, Paths2D, Paths3D, Shed, Tracks2D
+from stream.messages import Array, Beats, Event, Message, Paths2D, Paths3D, Shed, Tracks2D
 from stream.node import Context, Node
 
 COPIED_2D = ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
@@ -39,10 +40,23 @@ class Wingbeat2D(_Wingbeat):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, channels=2, seen=SEEN_2D, settled=SETTLED_2D)
+        run = Run.of(context.run)
+        tells = context.camera == run.names[0] and not context.restarts  # for the whole run
+        self._doubt = Rates.of(run.species, run.settings.wingbeat).doubt(run.fps, run.species.name) if tells else None
 
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None and paths.frame >= 0:
+            if self._doubt:
+                (text, remedy), self._doubt = self._doubt, None
+                yield Event(
+                    frame=paths.frame,
+                    time_s=paths.time_s,
+                    camera=paths.camera,
+                    kind="aliased",
+                    text=text,
+                    remedy=remedy,
+                )
             columns = {name: rows[name].copy() for name in COPIED_2D}
             yield Tracks2D(
                 frame=paths.frame,

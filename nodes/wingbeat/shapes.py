@@ -91,6 +91,8 @@ class KeyShapes(Wingbeat2D):
         seen["signal"] = np.outer(np.nan_to_num(strokes), (0, -SWING, 0))
         seen["weight"] = np.isfinite(strokes)
         for tracks in super().process(replace(paths, seen=seen)):
-            assert isinstance(tracks, Tracks2D)
+            if not isinstance(tracks, Tracks2D):
+                yield tracks
+                continue
             yield replace(tracks, stroke=self._strokes_at([paths.frame] * len(paths.settled), paths.settled["slot"]))
             self._strokes = {frame: own for frame, own in self._strokes.items() if frame > paths.frame}

@@ -22,6 +22,7 @@ MOST_REFINED = 0.15  # of what a peak explains: the most that a search misses of
 CHANCE_A_CHANNEL = 1.6  # what the waves gain from noise, at a frequency that is given
 LUCK_A_CHANNEL = 1.0  # and what they gain on top of that from the choice of a frequency
 MIN_EVIDENCE = 4.5  # beyond both: noise then gets a wingbeat in under one row of a hundred
+ENOUGH_BEATS = 5.0  # Each one fewer asks for 1 more: a stumble of the tracker can pass for a few beats.
 MIN_LEAD = 3.0  # over every other frequency: odds of 20 to 1
 EDGE_EVIDENCE = 4.5  # more for a beat at an end of the range, which is taken to be 3 deviations from typical
 
@@ -97,7 +98,7 @@ def search(samples: Samples, band: Band) -> Beat:
         return _judged(samples, np.nan, left[best])
     beat = refine(samples, first_hz + best * step_hz)
     surprise = _surprise(beat.hz, band)
-    is_clear = beat.evidence >= MIN_EVIDENCE + surprise
+    is_clear = beat.evidence >= MIN_EVIDENCE + surprise + max(ENOUGH_BEATS - beat.hz * samples.span_s, 0.0)
     if is_clear and rival >= 0:
         rival_hz = first_hz + rival * step_hz
         lead = beat.evidence - refine(samples, rival_hz).evidence

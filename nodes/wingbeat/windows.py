@@ -8,22 +8,32 @@ from nodes.shared.run.settings import WingbeatSettings
 from nodes.shared.tracking.rows import MAX_ANIMALS
 from nodes.wingbeat import aliases, gliding, spectrum
 from nodes.wingbeat.harmonics import TRENDS, Window, make_window
+from nodes.wingbeat.rates import Rates
 from stream.messages import Array
 
 WINDOW_FRAMES = (40, 256)  # least and most
 SHORT_BEATS = 3.5  # a window that follows a changing beat closely,
 SHORT_FRAMES = 20  # its least length,
 SHORT_CONFIDENCE = 0.98  # and the confidence from which the whole window is not tried
-ESTIMATES_A_WINDOW = 10  # of a beat that is being followed
-SEARCHES_A_WINDOW = 6  # while there is none
+SAMPLES_A_BEAT = 3.0  # To follow a beat, frames are pooled down to so many, as a fit costs by the sample,
+POOLED_SAMPLES = 18  # but to no fewer than these in a window.
+# The share of its window for which a track rests between estimates. With few frames a beat, each one still adds much.
+REST_A_FRAME = 0.04  # for each frame that a beat takes
+MIN_REST = 0.1
+MIN_SEARCH_REST = 0.16  # while there is no beat
+UNSTEADY_REST = 0.25  # the most, for a beat that is new, changing or lost
+MAX_REST = 0.5  # for one that is steady, or after a whole window without any
+STEADY_BEATS = 0.1  # a window: the most by which a steady beat differs from its last estimate
+ESTIMATES_A_SECOND = 4000  # at most, so that animals which come together do not hold up one frame,
+MAX_TURN_FRAMES = 8  # unless a track would then wait longer than this for its turn
 AGREE_BEATS = 0.2  # a window: where the two agree so well, their mean trades noise against lag
 CLEAR_CONFIDENCE = 0.8  # With less, a turn or a neighbour may have spoilt the older half, so the newer is tried alone.
-PATIENT_FROM = 0.75  # of a full window: a longer track without a beat is searched less and less often
-SEARCH_GROWTH = 1.6  # of the window, after which a beat that is being followed is checked by a search
+SEARCH_GROWTH = 1.6  # of the window, after which a beat that is being followed is checked by a search,
+UNFOLDED_FRAMES = 4  # unless it is clear, and the fastest beat takes so many frames that no harmonic folds back
 SAME_BEAT = 0.25  # of its frequency: a search that ends this near confirms it
 LATE_EVIDENCE = 3.5  # more, for a first beat after a whole window without one: noise has had many tries by then
 SLOTS = 2 * MAX_ANIMALS
-RULES = np.dtype([(name, "f8") for name in ("fps", "low_hz", "typical_hz", "high_hz", "min_confidence")])
+RULES = np.dtype([(name, "f8") for name in ("fps", "low_hz", "typical_hz", "usual_hz", "high_hz", "min_confidence")])
 STATE = np.dtype(
     [
         ("serial", "i8"),  # of the track that holds this slot
@@ -33,6 +43,7 @@ STATE = np.dtype(
         ("searched", "i8"),  # the frame of the last search
         ("counted", "i8"),  # whether the colony has counted it
         ("seeming_hz", "f8"),  # the beat that is being followed, which may be an alias; or NaN
+        ("awaited_hz", "f8"),  # a beat of which the last estimate saw too few; or NaN
         ("wingbeat_hz", "f8"),  # the latest estimate, or NaN
         ("confidence", "f8"),
         ("period", "f8"),  # frames, of the last beat that it had; 0 before the first
@@ -67,26 +78,46 @@ def _push(states: Array, rings: Array, seen: Array) -> None:
 
 
 @leaf
-def _gather(state: Record, ring: Array, frames: int, fps: float, window: Window) -> int:
-    """Copies the samples of the last `frames` frames to the window, and returns how many there are."""
+def _gather(state: Record, ring: Array, frames: int, pooled: int, fps: float, window: Window) -> int:
+    """Fills the window from the last `frames` frames, a sample for each `pooled`. Returns how many samples it has."""
     channels = ring.shape[1] - 1
     place = (state.last - frames) % len(ring)
     size = 0
-    for frame in range(frames):
-        place = place + 1 if place + 1 < len(ring) else 0
-        if ring[place, channels] > 0:
-            window.times_s[size] = frame / fps
-            window.weights[size] = ring[place, channels]
-            for channel in range(channels):
-                window.rows[TRENDS + channel, size] = ring[place, channel]
+    for start in range(0, frames, pooled):
+        weights = times = x = y = z = np.float32(0)
+        for frame in range(start, min(start + pooled, frames)):
+            place = place + 1 if place + 1 < len(ring) else 0
+            sample = ring[np.uint64(place)]
+            weight = sample[np.uint64(channels)]
+            if weight > 0:
+                weights += weight
+                times += weight * np.float32(frame)
+                x += weight * sample[0]
+                y += weight * sample[1]
+                z += weight * sample[2]
+        if weights > 0:
+            at = np.uint64(size)
+            share = np.float32(1) / weights
+            window.times_s[at] = times * share / np.float32(fps)
+            window.weights[at] = weights
+            window.rows[TRENDS, at] = x * share
+            window.rows[TRENDS + 1, at] = y * share
+            if channels > 2:
+                window.rows[TRENDS + 2, at] = z * share
             size += 1
     return size
 
 
 @leaf
 def _measure(state: Record, ring: Array, frames: int, near_hz: float, rules: Record, window: Window) -> spectrum.Beat:
-    """The beat in the last `frames` frames. It is searched for if `near_hz` is NaN."""
-    size = _gather(state, ring, frames, rules.fps, window)
+    """The beat in the last `frames` frames. It is searched for if `near_hz` is NaN.
+
+    A beat that the window holds too few of has no frequency, and is noted in `state.awaited_hz`.
+    """
+    pooled = 1
+    if near_hz > 0:
+        pooled = max(min(int(rules.fps / (SAMPLES_A_BEAT * near_hz)), frames // POOLED_SAMPLES), 1)
+    size = _gather(state, ring, frames, pooled, rules.fps, window)
     if size < spectrum.MIN_SAMPLES:
         return spectrum.Beat(np.nan, np.nan, 0.0)
     samples = spectrum.prepared(window, size)
@@ -95,8 +126,10 @@ def _measure(state: Record, ring: Array, frames: int, near_hz: float, rules: Rec
     else:
         beat = spectrum.refine(samples, near_hz)
     is_sure = beat.confidence >= rules.min_confidence and beat.evidence >= spectrum.MIN_EVIDENCE
-    if is_sure and max(rules.low_hz, spectrum.MIN_BEATS / samples.span_s) <= beat.hz <= rules.high_hz:
-        return beat
+    if is_sure and rules.low_hz <= beat.hz <= rules.high_hz:
+        if beat.hz * samples.span_s >= spectrum.MIN_BEATS:
+            return beat
+        state.awaited_hz = beat.hz
     return spectrum.Beat(np.nan, beat.confidence, beat.evidence)
 
 
@@ -119,7 +152,7 @@ def _follow(state: Record, ring: Array, frames: int, rules: Record, window: Wind
 
 @leaf
 def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: Window) -> spectrum.Beat:
-    """Follows the track's beat. The whole range is searched if that fails, and again as the window grows.
+    """Follows the track's beat. The range is searched if that fails, and again as the window grows.
 
     A short window can mistake a harmonic for a slow beat, which a longer one puts right.
     """
@@ -128,7 +161,8 @@ def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: W
         followed = _follow(state, ring, frames, rules, window)
     searched_frames = state.searched - state.first + 1
     has_grown = frames > searched_frames and frames >= min(SEARCH_GROWTH * searched_frames, len(ring))
-    if followed.hz > 0 and not has_grown:
+    is_plain = followed.confidence >= CLEAR_CONFIDENCE and rules.fps >= UNFOLDED_FRAMES * rules.high_hz
+    if followed.hz > 0 and (is_plain or not has_grown):
         return followed
     state.searched = state.last
     found = _measure(state, ring, frames, np.nan, rules, window)
@@ -140,15 +174,28 @@ def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: W
 
 
 @leaf
+def _rest_frames(state: Record, beat: spectrum.Beat, frames: int, length: int, rules: Record) -> int:
+    """Until the next estimate, after one that found `beat` in `frames` frames of a ring of `length`."""
+    period = rules.fps / (beat.hz if beat.hz > 0 else rules.typical_hz)
+    share = REST_A_FRAME * period
+    if beat.hz > 0:
+        is_steady = abs(beat.hz - state.seeming_hz) < STEADY_BEATS * rules.fps / frames
+        return int(frames * min(max(share, MIN_REST), MAX_REST if is_steady else UNSTEADY_REST))
+    if state.awaited_hz > 0:
+        missing = int(spectrum.MIN_BEATS * rules.fps / state.awaited_hz) + 2 - frames
+        if missing > 0:
+            return min(missing, frames)
+    if frames == length and not state.period:
+        return int(frames * MAX_REST)
+    return int(frames * min(max(share, MIN_SEARCH_REST), UNSTEADY_REST))
+
+
+@leaf
 def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window: Window, sums: Array) -> None:
     frames = min(state.last - state.first + 1, len(ring))
-    if frames < max(spectrum.MIN_SAMPLES, spectrum.MIN_BEATS * rules.fps / rules.high_hz):
-        return
+    state.awaited_hz = np.nan
     beat = _find_beat(state, ring, frames, rules, window)
-    wait_frames = frames // ESTIMATES_A_WINDOW
-    if np.isnan(beat.hz):
-        wait_frames = max(frames // SEARCHES_A_WINDOW, frames - int(PATIENT_FROM * len(ring)))
-    state.due = state.last + max(wait_frames, 1)
+    state.due = state.last + max(_rest_frames(state, beat, frames, len(ring), rules), 1)
     state.seeming_hz = state.wingbeat_hz = np.nan
     state.confidence = beat.confidence
     is_late = not state.period and frames == len(ring)
@@ -157,11 +204,49 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
     state.seeming_hz = beat.hz
     state.period = rules.fps / beat.hz
     gliding.learn_swing(state, ring, frames, sums)
+    ceiling_hz = rules.usual_hz if beat.hz <= rules.usual_hz else rules.high_hz
     if not state.counted:
         state.counted = 1
-        aliases.count_animal(colony, beat.hz, rules.fps, rules.high_hz)
-    if aliases.is_true_beat(colony, beat.hz, frames, rules.fps, rules.high_hz):
+        aliases.count_animal(colony, beat.hz, rules.fps, ceiling_hz)
+    if aliases.is_true_beat(colony, beat.hz, frames, rules.fps, ceiling_hz):
         state.wingbeat_hz = beat.hz
+
+
+@kernel
+def _estimate_due(states: Array, rings: Array, rules: Record, colony: Record, rows: Array, frame: int) -> None:
+    """Measures the tracks that are due, as far as the frame's allowance goes. Each frame starts at another row."""
+    channels = rings.shape[2] - 1
+    window = make_window(channels, rings.shape[1])
+    sums = np.empty((2, channels), np.complex128)
+    least_frames = max(spectrum.MIN_SAMPLES, spectrum.MIN_BEATS * rules.fps / rules.high_hz)
+    allowance = max(int(ESTIMATES_A_SECOND / rules.fps), len(rows) // MAX_TURN_FRAMES + 1)
+    place = frame * allowance % max(len(rows), 1)
+    for _ in range(len(rows)):
+        slot = rows[place].slot
+        place = place + 1 if place + 1 < len(rows) else 0
+        state = states[slot]
+        if state.last >= state.due and state.last - state.first + 1 >= least_frames:
+            _estimate(state, rings[slot], rules, colony, window, sums)
+            allowance -= 1
+            if not allowance:
+                return
+
+
+@leaf
+def _fill_rows(states: Array, rings: Array, rows: Array, frame: int, measuring: bool) -> None:
+    channels = rings.shape[2] - 1
+    place = frame % rings.shape[1]
+    for row in rows:
+        state = states[row.slot]
+        ring = rings[row.slot]
+        if not measuring:
+            state.seeming_hz = state.wingbeat_hz = state.confidence = np.nan
+        gliding.watch(state, ring, frame, place)
+        row.wingbeat_hz = np.nan if state.still else state.wingbeat_hz
+        row.wingbeat_confidence = np.nan if state.still else state.confidence
+        known = frame <= state.last and ring[place, channels] > 0
+        for channel in range(len(row.wing_signal)):
+            row.wing_signal[channel] = ring[place, channel] if known else np.nan
 
 
 @kernel
@@ -169,32 +254,17 @@ def _step(
     states: Array, rings: Array, rules: Array, colony: Array, seen: Array, rows: Array, frame: int, measuring: bool
 ) -> None:
     _push(states, rings, seen)
-    length = rings.shape[1]
-    channels = rings.shape[2] - 1
-    window = make_window(channels, length)
-    sums = np.empty((2, channels), np.complex128)
-    for row in rows:
-        state = states[row.slot]
-        ring = rings[row.slot]
-        if not measuring:
-            state.seeming_hz = state.wingbeat_hz = state.confidence = np.nan
-        elif state.last >= state.due:
-            _estimate(state, ring, rules[0], colony[0], window, sums)
-        gliding.watch(state, ring, frame)
-        row.wingbeat_hz = np.nan if state.still else state.wingbeat_hz
-        row.wingbeat_confidence = np.nan if state.still else state.confidence
-        known = frame <= state.last and ring[frame % length, channels] > 0
-        for channel in range(len(row.wing_signal)):
-            row.wing_signal[channel] = ring[frame % length, channel] if known else np.nan
+    if measuring:
+        _estimate_due(states, rings, rules[0], colony[0], rows, frame)
+    _fill_rows(states, rings, rows, frame, measuring)
 
 
 class Windows:
     def __init__(self, channels: int, fps: float, species: Species, settings: WingbeatSettings) -> None:
-        rates = species.wingbeat_hz
-        high_hz = settings.max_hz or rates.high
-        self._measurable = fps > rates.low + high_hz  # or every beat has an alias in the range
-        self._rules = np.array([(fps, rates.low, rates.typical, high_hz, settings.min_confidence)], RULES)
-        length = int(np.clip(settings.window_beats * fps / rates.typical, *WINDOW_FRAMES))
+        rates = Rates.of(species, settings)
+        self._measurable = rates.are_measurable(fps)
+        self._rules = np.array([(fps, *rates, settings.min_confidence)], RULES)
+        length = int(np.clip(settings.window_beats * fps / rates.typical_hz, *WINDOW_FRAMES))
         self._rings = np.zeros((SLOTS, length, channels + 1), np.float32)
         self._states = np.zeros(SLOTS, STATE)
         self._colony = np.zeros(1, aliases.COLONY)

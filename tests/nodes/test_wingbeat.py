@@ -4,14 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nodes.acquire.footage import open_footage
 from nodes.shared.body.species import Range, load_species
 from nodes.shared.numerics.kernel import kernel
 from nodes.shared.numerics.lanes import LANES, store
 from nodes.shared.run.settings import WingbeatSettings
 from nodes.shared.tracking.rows import LAG, SEEN_3D, SETTLED_3D
 from nodes.wingbeat import harmonics
-from nodes.wingbeat.windows import Windows
-from tests.support import data, refusal
+from nodes.wingbeat.rates import Rates
+from nodes.wingbeat.windows import MAX_TURN_FRAMES, Windows
+from tests.support import data, exported, quickly, refusal, staged, summary, wingstream
 
 FPS = 131.5
 TADARIDA = load_species("tadarida")
@@ -94,8 +96,67 @@ def test_no_beat_in_a_species_range_is_given_as_its_alias(species, fps):
     species = load_species(species)
     rates = species.wingbeat_hz
     for rates_hz in np.split(np.linspace(rates.low, rates.high, 120), 12):  # a colony at a time
-        values = followed(beating(rates_hz, fps), fps, species)
+        values = followed(beating(rates_hz, fps), fps, species, max_hz=rates.high)
         assert not (np.abs(values - rates_hz) > 0.1 * rates_hz).any()
+
+
+@pytest.mark.parametrize("fps", [25, 30, 60, 100])
+def test_usual_birds_have_a_wingbeat_unless_the_user_says_that_there_may_be_hummingbirds(fps):
+    rates_hz, bird = np.linspace(3, 9, 10), load_species("bird")
+    signals = beating(rates_hz, fps, 3 * fps)
+    assert followed(signals, fps, bird)[-1] == pytest.approx(rates_hz, abs=0.15)
+    assert np.isnan(followed(signals, fps, bird, max_hz=99)).all()
+
+
+def test_a_bird_that_is_seen_to_flap_unusually_fast_is_held_to_the_whole_range():
+    bird = load_species("bird")
+    assert np.isnan(followed(beating([80], 140), 140, bird)).all()  # or 60
+    assert followed(beating([50], 400, 200), 400, bird)[-1] == pytest.approx(50, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("species", "fps", "max_hz", "said"),
+    [
+        ("tadarida", 20, None, "no wingbeat is given"),
+        ("tadarida", 25, None, "above 7 Hz may be left empty"),
+        ("bird", 30, None, "faster than 15 Hz may be given too slow a beat"),
+        ("bird", 60, None, "faster than 45 Hz may be given too slow a beat"),
+        ("bird", 140, None, "above 50 Hz may be left empty"),
+        ("tadarida", 25, 12.5, ""),
+        ("tadarida", 60, None, ""),
+    ],
+)
+def test_the_doubt_names_the_beats_that_the_frame_rate_loses(species, fps, max_hz, said):
+    doubt = Rates.of(load_species(species), WingbeatSettings(max_hz=max_hz)).doubt(fps, species)
+    assert doubt[0].endswith(said) if said else doubt is None
+
+
+def test_too_low_a_frame_rate_is_told_once_in_a_run_and_in_its_replays(tmp_path):
+    wingstream("simulate", "--preset", "uncooled", "--out", "scene", "--seconds", 1.2, "--set", "fps=25")
+    quickly("run", "scene/rig.yaml", "--out", "results", "--record", "results")
+    commands = {"out": ("run", "scene/rig.yaml"), "again": ("replay", "out"), "counted": ("replay", "results")}
+    for out, command in commands.items():
+        done = quickly(*command, "--out", out)
+        assert (done.stdout + done.stderr).count("wingbeat.max_hz") == 1
+        (event,) = [event for event in summary(exported(tmp_path / out))["events"] if event["kind"] == "aliased"]
+        assert not event["fault"]
+        assert "wingbeat.max_hz" in event["remedy"]
+
+
+def test_a_few_ragged_beats_before_a_near_wall_give_no_wrong_wingbeat():
+    scene = data("field-synthetic") / "near"
+    true_hz = pd.read_csv(scene / "truth2d.csv").wingbeat_hz
+    found = staged([load() for load in open_footage(scene / "cam1.mp4").loaders()], 30.0, "tadarida")
+    values = pd.Series(np.concatenate([tracks.wingbeat_hz for tracks in found])).dropna()
+    assert len(values) >= 10
+    assert values.between(true_hz.min() - 0.5, true_hz.max() + 0.5).all()
+
+
+def test_animals_that_come_together_are_measured_in_turn():
+    rates_hz = np.linspace(9, 13, 240)
+    values = followed(beating(rates_hz, FPS), FPS)
+    assert np.diff(np.isfinite(values).sum(axis=1)).max() <= len(rates_hz) // MAX_TURN_FRAMES + 1
+    assert values[-1] == pytest.approx(rates_hz, abs=0.4)
 
 
 def test_a_beat_with_an_alias_is_given_only_in_a_colony_that_rules_the_alias_out():
