@@ -23,6 +23,7 @@ MIN_REST = 0.1
 MIN_SEARCH_REST = 0.16  # while there is no beat
 UNSTEADY_REST = 0.25  # the most, for a beat that is new, changing or lost
 MAX_REST = 0.5  # for one that is steady, or after a whole window without any
+REST_3D = 0.5  # of the rest, for 3D tracks: they are fewer, and their clearer signal lets lag show
 STEADY_BEATS = 0.1  # a window: the most by which a steady beat differs from its last estimate
 ESTIMATES_A_SECOND = 4000  # at most, so that animals which come together do not hold up one frame,
 MAX_TURN_FRAMES = 8  # unless a track would then wait longer than this for its turn
@@ -33,7 +34,9 @@ UNFOLDED_FRAMES = 4  # unless it is clear, and the fastest beat takes so many fr
 SAME_BEAT = 0.25  # of its frequency: a search that ends this near confirms it
 LATE_EVIDENCE = 3.5  # more, for a first beat after a whole window without one: noise has had many tries by then
 SLOTS = 2 * MAX_ANIMALS
-RULES = np.dtype([(name, "f8") for name in ("fps", "low_hz", "typical_hz", "usual_hz", "high_hz", "min_confidence")])
+RULES = np.dtype(
+    [(name, "f8") for name in ("fps", "low_hz", "typical_hz", "usual_hz", "high_hz", "min_confidence", "rest")]
+)
 STATE = np.dtype(
     [
         ("serial", "i8"),  # of the track that holds this slot
@@ -115,7 +118,7 @@ def _measure(state: Record, ring: Array, frames: int, near_hz: float, rules: Rec
     A beat that the window holds too few of has no frequency, and is noted in `state.awaited_hz`.
     """
     pooled = 1
-    if near_hz > 0:
+    if (state.last - state.first) * near_hz >= spectrum.ENOUGH_BEATS * rules.fps:  # A young beat needs every frame.
         pooled = max(min(int(rules.fps / (SAMPLES_A_BEAT * near_hz)), frames // POOLED_SAMPLES), 1)
     size = _gather(state, ring, frames, pooled, rules.fps, window)
     if size < spectrum.MIN_SAMPLES:
@@ -151,6 +154,12 @@ def _follow(state: Record, ring: Array, frames: int, rules: Record, window: Wind
 
 
 @leaf
+def _may_be_half(hz: float, frames: int, rules: Record) -> bool:
+    """Whether the true beat may be twice `hz`, and have passed for its harmonic in a window of few beats."""
+    return 2 * hz <= rules.high_hz and frames * hz < spectrum.ENOUGH_BEATS * rules.fps
+
+
+@leaf
 def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: Window) -> spectrum.Beat:
     """Follows the track's beat. The range is searched if that fails, and again as the window grows.
 
@@ -162,7 +171,9 @@ def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: W
     searched_frames = state.searched - state.first + 1
     has_grown = frames > searched_frames and frames >= min(SEARCH_GROWTH * searched_frames, len(ring))
     is_plain = followed.confidence >= CLEAR_CONFIDENCE and rules.fps >= UNFOLDED_FRAMES * rules.high_hz
-    if followed.hz > 0 and (is_plain or not has_grown):
+    is_slow = 2 * followed.hz <= rules.high_hz
+    is_doubted = (has_grown and (is_slow or not is_plain)) or _may_be_half(followed.hz, frames, rules)
+    if followed.hz > 0 and not is_doubted:
         return followed
     state.searched = state.last
     found = _measure(state, ring, frames, np.nan, rules, window)
@@ -179,15 +190,17 @@ def _rest_frames(state: Record, beat: spectrum.Beat, frames: int, length: int, r
     period = rules.fps / (beat.hz if beat.hz > 0 else rules.typical_hz)
     share = REST_A_FRAME * period
     if beat.hz > 0:
-        is_steady = abs(beat.hz - state.seeming_hz) < STEADY_BEATS * rules.fps / frames
-        return int(frames * min(max(share, MIN_REST), MAX_REST if is_steady else UNSTEADY_REST))
+        has_moved = not abs(beat.hz - state.seeming_hz) < STEADY_BEATS * rules.fps / frames
+        is_steady = not has_moved and frames >= spectrum.ENOUGH_BEATS * period
+        most = rules.rest * (MAX_REST if is_steady else UNSTEADY_REST)
+        return int(frames * max(min(share * rules.rest, most), MIN_REST))
     if state.awaited_hz > 0:
         missing = int(spectrum.MIN_BEATS * rules.fps / state.awaited_hz) + 2 - frames
         if missing > 0:
-            return min(missing, frames)
+            return min(missing, int(UNSTEADY_REST * frames))
     if frames == length and not state.period:
         return int(frames * MAX_REST)
-    return int(frames * min(max(share, MIN_SEARCH_REST), UNSTEADY_REST))
+    return int(frames * max(min(share, rules.rest * UNSTEADY_REST), MIN_SEARCH_REST))
 
 
 @leaf
@@ -196,6 +209,7 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
     state.awaited_hz = np.nan
     beat = _find_beat(state, ring, frames, rules, window)
     state.due = state.last + max(_rest_frames(state, beat, frames, len(ring), rules), 1)
+    is_new = np.isnan(state.seeming_hz)
     state.seeming_hz = state.wingbeat_hz = np.nan
     state.confidence = beat.confidence
     is_late = not state.period and frames == len(ring)
@@ -208,6 +222,8 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
     if not state.counted:
         state.counted = 1
         aliases.count_animal(colony, beat.hz, rules.fps, ceiling_hz)
+    if is_new and _may_be_half(beat.hz, frames, rules):  # The next search must find it too.
+        return
     if aliases.is_true_beat(colony, beat.hz, frames, rules.fps, ceiling_hz):
         state.wingbeat_hz = beat.hz
 
@@ -263,7 +279,7 @@ class Windows:
     def __init__(self, channels: int, fps: float, species: Species, settings: WingbeatSettings) -> None:
         rates = Rates.of(species, settings)
         self._measurable = rates.are_measurable(fps)
-        self._rules = np.array([(fps, *rates, settings.min_confidence)], RULES)
+        self._rules = np.array([(fps, *rates, settings.min_confidence, REST_3D if channels == 3 else 1)], RULES)
         length = int(np.clip(settings.window_beats * fps / rates.typical_hz, *WINDOW_FRAMES))
         self._rings = np.zeros((SLOTS, length, channels + 1), np.float32)
         self._states = np.zeros(SLOTS, STATE)
