@@ -93,6 +93,7 @@ class View(Message):
     flap: Array
     outline: Array
     parts: Array | None = None  # (n, 7) `core` and `wingtips` side by side, for pose; NaN where not known
+    aim_error_px: float = 0.0  # the standard deviation that all of `xy` share, as the camera shakes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +117,7 @@ class ViewSet(Message):
     flap: Array
     outline: Array
     parts: Array | None = None
+    aim_error_px: float = 0.0  # the root mean square of the views'
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -127,5 +127,6 @@ class Synchronize(Gate):
             present=np.array([view is not None for view in views]),
             start=np.cumsum([0, *counts]),
             parts=np.concatenate(parts),
+            aim_error_px=(sum(view.aim_error_px**2 for view in came) / len(came)) ** 0.5,
             **rows,
         )

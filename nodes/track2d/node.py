@@ -12,6 +12,7 @@ from nodes.shared.tracking.kalman import MANOEUVRE_S
 from nodes.shared.tracking.rows import IDS_A_START, LAG, MAX_ANIMALS, SEEN_2D, SETTLED_2D
 from nodes.shared.tracking.table import by_track
 from nodes.track2d import clutter, flow, tracker
+from nodes.track2d.aim import Aim
 from nodes.track2d.filtering import LEAST_PEAK_SCATTER
 from nodes.track2d.state import CAMERA, HISTORY, TRACK, Bodies
 from stream.messages import Array, Detections, Message, Paths2D, View
@@ -85,6 +86,7 @@ class Track2D(Node):
         self._memory = (self._tracks, self._camera, flow.empty_flow(), clutter_map, recent)
         self._waiting: deque[tuple[int, float]] = deque()  # frames whose rows are not final, with their times
         self._frame = self._published_frame = -1
+        self._aim = Aim(run.fps)
         with warming("track2d"):
             tracker.step(-1, 1, self._memory, *_no_bodies())
             tracker.settle(self._tracks, self._camera, 0)
@@ -97,6 +99,7 @@ class Track2D(Node):
             found.frame, found.frame - self._frame, self._memory, *_bodies(found)
         )
         self._frame = found.frame
+        self._aim.add(found.shift_px)
         yield View(
             frame=found.frame,
             time_s=found.time_s,
@@ -105,12 +108,13 @@ class Track2D(Node):
             published_frame=found.published_frame,
             track=serials,
             slot=slots,
-            xy=self._at_rig_instant(found, slots),
+            xy=self._at_rig_instant(found, slots) + self._aim.shift_px,
             area=found.area,
             clarity=clarity,
             flap=found.flap,
             outline=found.outline,
             parts=parts_of(found),
+            aim_error_px=self._aim.error_px,
         )
         self._waiting.append((found.frame, found.time_s))
         if self._waiting[0][0] <= found.frame - LAG:

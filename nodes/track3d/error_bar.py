@@ -27,6 +27,16 @@ TAIL_FACTOR = 0.27  # on how much further the silhouette reaches behind the body
 STREAK_FACTOR = 3.0  # A smear of a whole size adds this many of the assumed deviations, as a streak's centre is vague.
 MAX_SMEAR_S = 0.02  # twice an uncooled sensor's time constant; a smear that would need more is the animal's own shape
 MIN_FORESHORTENING = 0.5  # A path that is seen more nearly end on than this shows too little of a smear to scale up.
+NINE_IN_TEN = 2.7  # variances, for an error that lies mostly along one axis
+
+
+def with_aim_error(bars_m: Array, xyz: Array, projections: Array, aim_error_px: float) -> Array:
+    """Adds what follows if each camera's whole picture may be off. `projections` is (cameras, 3, 4)."""
+    seen = np.einsum("cij,nj->nci", projections, np.column_stack([xyz, np.ones(len(xyz))]))
+    pixels = seen[..., :2] / seen[..., 2:]
+    jacobians = (projections[:, :2, :3] - pixels[..., None] * projections[:, 2:, :3]) / seen[..., 2:, None]
+    covariances = np.linalg.pinv(np.einsum("ncai,ncaj->nij", jacobians, jacobians), hermitian=True)
+    return np.sqrt(bars_m**2 + NINE_IN_TEN * aim_error_px**2 * np.trace(covariances, axis1=1, axis2=2))
 
 
 @leaf

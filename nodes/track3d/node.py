@@ -12,6 +12,7 @@ from nodes.shared.run.description import Run
 from nodes.shared.tracking.rows import DIRECTIONS, IDS_A_START, LAG, SETTLED_3D
 from nodes.shared.tracking.table import by_track, live_slots
 from nodes.track3d.candidates import choose, find_candidates
+from nodes.track3d.error_bar import with_aim_error
 from nodes.track3d.follow import follow_tracks
 from nodes.track3d.health import Health
 from nodes.track3d.observations import take_observations
@@ -30,6 +31,7 @@ class _Instant(NamedTuple):
     cameras: int  # that delivered it
 
 
+STILL_PX = 0.02  # A camera whose aim is known this well adds nothing to an error bar.
 _NO_INSTANT = _Instant(frame=-1, time_s=0.0, host_ns=0, cameras=0)
 
 
@@ -49,6 +51,8 @@ class Track3D(Node):
         self._frame = -1
         self._published_frame = -1
         self._in_view = 0
+        self._projections = np.array([camera.projection for camera in run.calibration])
+        self._aim_error_px = 0.0
         with warming("track3d"):
             self._track(_empty_view_set(len(self._cameras)))
             settle(self._tracker, 0, self._time_weights)
@@ -56,6 +60,7 @@ class Track3D(Node):
     def process(self, views: ViewSet) -> Iterator[Message]:
         """Gives this frame's `Positions`, and a `Paths3D` even if no rows are due, to carry the observations."""
         self._published_frame = views.published_frame
+        self._aim_error_px = views.aim_error_px
         due_frame = views.frame - LAG
         while self._waiting and self._waiting[0].frame < due_frame:  # after lost frames
             yield self._settle_oldest()
@@ -109,7 +114,11 @@ class Track3D(Node):
 
     def _settle_oldest(self) -> Paths3D:
         instant = self._waiting.popleft()
-        return self._paths(instant, settle(self._tracker, instant.frame, self._time_weights))
+        rows = settle(self._tracker, instant.frame, self._time_weights)
+        if self._aim_error_px > STILL_PX:
+            bars_m = with_aim_error(rows["position_error_m"], rows["xyz"], self._projections, self._aim_error_px)
+            rows["position_error_m"] = bars_m
+        return self._paths(instant, rows)
 
     def _paths(self, instant: _Instant, settled: Array) -> Paths3D:
         """The final rows of `instant`, with the observations of the newest frames."""

@@ -39,7 +39,11 @@ def judged(kind, scene, line, *arguments):
         assert figures["3d_idf1"] >= 0.95
         assert figures["3d_wingbeat_mae_hz"] <= 0.15
         assert figures["3d_wingbeat_coverage"] >= 0.75
-        assert 0.8 <= figures["3d_within_position_error_m"] <= 0.98
+        if kind == "shake":  # All rows share the error of the cameras' aim, so a bar holds nearly all of them or few.
+            assert figures["3d_position_median_mm"] <= 30
+            assert figures["3d_within_position_error_m"] >= 0.8
+        else:
+            assert 0.8 <= figures["3d_within_position_error_m"] <= 0.98
     return faults
 
 
