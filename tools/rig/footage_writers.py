@@ -34,7 +34,7 @@ def footage_writer(folder: Path, camera: str, scene: SceneSettings, fps: float) 
 
 @contextlib.contextmanager
 def _video_writer(path: Path, scene: SceneSettings, fps: float) -> Iterator[Write]:
-    """One thread, so that a seed always gives the same file."""
+    """One thread and no code for a certain processor, so that a seed always gives the same file."""
     import av
 
     key_frames = max(round(scene.key_frame_s * fps), 1)
@@ -42,7 +42,7 @@ def _video_writer(path: Path, scene: SceneSettings, fps: float) -> Iterator[Writ
         "preset": "veryfast",
         "crf": str(scene.crf),
         "color_range": "pc",
-        "x264-params": f"threads=1:keyint={key_frames}:scenecut=0:bframes={B_FRAMES}:b-adapt=0",
+        "x264-params": f"threads=1:cpu-independent=1:keyint={key_frames}:scenecut=0:bframes={B_FRAMES}:b-adapt=0",
     }
     with av.open(str(path.absolute()), "w") as container:
         stream = container.add_stream("libx264", Fraction(fps).limit_denominator(RATE_DENOMINATOR), options)
