@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.pose import figure as figures
-from nodes.pose.figure import ARM, FIGURE, HAND, LENGTH, OWN, PARAMETERS, PITCH, ROLL, SWEEP, TERMS, UP, YAW
+from nodes.pose.figure import ARM, HAND, LENGTH, OWN, PARAMETERS, PITCH, ROLL, SWEEP, TERMS, UP, YAW
 from nodes.pose.filtering import set_motion, usual_attitude
+from nodes.pose.linearize import marginalize
 from nodes.pose.state import RESIDUAL, WIND, Model
 from nodes.shared.numerics.algebra import eliminate, substitute
 from nodes.shared.numerics.kernel import Record, leaf
@@ -129,7 +130,7 @@ def add_sample(model: Model, animal: Record, equations: Equations) -> None:
         for column in range(PARAMETERS):
             normal[row, RESIDUAL] += normal[row, column] * values[column]
     for row in range(OWN):
-        _marginalize(normal, row, colony.wander[row] if row < ARM else OWN_SIGMA[row], work.other)
+        marginalize(normal, row, colony.wander[row] if row < ARM else OWN_SIGMA[row], PARAMETERS, work.other)
 
     colony.samples += 1
     kept = np.float32(1 - 1 / min(colony.samples / FORGETTING + 1, MEMORY_SAMPLES))
@@ -143,18 +144,6 @@ def add_sample(model: Model, animal: Record, equations: Equations) -> None:
             added = load(equations.spread, ROW_OF[unknown] * COLUMNS + column) * gains[unknown]
             place = unknown * COLUMNS + column
             store(equations.sums, place, load(equations.sums, place) * kept + added)
-
-
-@leaf
-def _marginalize(normal: Array, pivot: int, sigma: float, scratch: Array) -> None:
-    """Lets the animal's number differ from the colony's by `sigma`: H -= H_k H_k' / (H_kk + 1 / sigma^2)."""
-    for column in range(0, FIGURE, LANES):
-        store(scratch, column, load(normal, pivot * FIGURE + column))
-    scale = 1 / (normal[pivot, pivot] + 1 / sigma**2)
-    for row in range(PARAMETERS):
-        for column in range(0, FIGURE, LANES):
-            place = row * FIGURE + column
-            store(normal, place, load(normal, place) - load(scratch, column) * (scale * scratch[row]))
 
 
 @leaf

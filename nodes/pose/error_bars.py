@@ -8,6 +8,7 @@ fitted to simulated scenes of every kind, from two renderers.
 import numpy as np
 
 from nodes.pose.figure import PITCH, ROLL, YAW
+from nodes.pose.linearize import slant
 from nodes.pose.state import BUILD, PHASE, STATE, TYPICAL_MISFIT, Model
 from nodes.pose.stroke import SIGMA
 from nodes.shared.numerics.algebra import norm
@@ -39,18 +40,12 @@ def _smoothed_variance(animal: Record, moment: Record, angle: int) -> float:
 
 
 @leaf
-def _slant(moment: Record) -> float:
-    yaw = moment.state[YAW]
-    return (np.cos(yaw) * moment.gaze[0] + np.sin(yaw) * moment.gaze[1]) / moment.views if moment.views else 0.0
-
-
-@leaf
 def error_bars(model: Model, animal: Record, moment: Record) -> tuple[float, float]:
     """Of the orientation in radians, and of the wing tips in spans."""
     colony = model.colony
     misfit = max(animal.misfit, LEAST_MISFIT) / TYPICAL_MISFIT
     variance = (FOR_NOISE * colony.noise) ** 2 + (FOR_COARSENESS * colony.coarseness**2) ** 2
-    variance += FOR_GLIDE**2 * moment.gliding + (FOR_SLANT * _slant(moment) ** 2) ** 2
+    variance += FOR_GLIDE**2 * moment.gliding + (FOR_SLANT * slant(moment, moment.state[YAW]) ** 2) ** 2
     for angle in (ROLL, PITCH, YAW):
         variance += FOR_DEVIATION**2 * _smoothed_variance(animal, moment, angle)
     turn = norm(animal.acceleration) / norm(animal.velocity)

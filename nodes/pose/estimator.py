@@ -8,7 +8,7 @@ from nodes.pose import colony as learning
 from nodes.pose import filtering, follow
 from nodes.pose.estimates import Estimates, Landmarks, publish
 from nodes.pose.figure import PARAMETERS, PITCH, ROLL, YAW, wrapped
-from nodes.pose.linearize import linearize
+from nodes.pose.linearize import MAX_SLANT, doubt_slanting, linearize, slant
 from nodes.pose.state import HISTORY, PHASE, RATE, TYPICAL_MISFIT, Model
 from nodes.pose.stroke import own_figure
 from nodes.pose.views import keep_views
@@ -91,8 +91,10 @@ def conclude(estimator: Estimator, settled: Array, frame: int, estimates: Estima
             own_figure(colony.cycle, state, model.work)
             model.work.pixel_m = moment.pixel_m
             linearize(model, views[frame % HISTORY, : moment.views], 1.0, PARAMETERS)
+            doubt_slanting(model, moment, PARAMETERS)
             learning.add_sample(model, animal, estimator.equations)
         publish(model, animal, moment, state, row.xyz, estimator.landmarks, estimates, index)
+    colony.posed = posed
     if posed:
         _learn_means(colony, posed, misfit / posed, wingbeat_hz / posed)
         if is_young or colony.frames % SOLVE_EVERY == 0:
@@ -120,6 +122,8 @@ def _settle_attitude(model: Model, animal: Record, moment: Record, state: Array)
     for angle in (ROLL, PITCH, YAW):
         variance = min(moment.variance[angle], animal.covariance[angle, angle])
         state[angle] += filtering.follow_usual(colony, angle, variance, usual[angle] - moment.usual[angle])
+        if abs(slant(moment, usual[YAW])) > MAX_SLANT:
+            continue
         low, high = WANDER_RANGE[angle, 0], WANDER_RANGE[angle, 1]
         square = min(wrapped(state[angle] - usual[angle]) ** 2 + variance, (3 * colony.wander[angle]) ** 2)
         wander = np.sqrt(colony.wander[angle] ** 2 + rate * (square - colony.wander[angle] ** 2))

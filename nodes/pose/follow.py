@@ -5,7 +5,7 @@ import numpy as np
 from nodes.pose import filtering
 from nodes.pose.figure import FIGURE, OWN, PITCH, ROLL, YAW, evaluate, fill_axes, fill_waves, wrapped
 from nodes.pose.image_term import bend_wing, energy, reaches_seen, score
-from nodes.pose.linearize import linearize
+from nodes.pose.linearize import MAX_SLANT, doubt_slanting, linearize, slant
 from nodes.pose.search import search
 from nodes.pose.state import HISTORY, PHASE, PHASES, RATE, Model
 from nodes.pose.stroke import own_figure
@@ -23,16 +23,19 @@ FULL_REACHES = 2.0 * DIRECTIONS  # Two clear views make a clear frame.
 MEMORY_FRAMES = 10.0  # of the running misfit and advantage
 LOST_MISFIT = 0.22  # above the colony's mean
 LOST_PHASE_SIGMA = 0.15  # turns
+LOST_ROLL = np.radians(35.0)  # from the bank of its turn. Seen edge on, wings can be followed into the wrong roll.
 LOST_RATE_SHARE = 0.12  # by which the filter's rate may differ from the wingbeat stage's
 SEARCH_EVERY = 2 * HISTORY  # frames, at most
 MIN_SEARCH_VIEWS = 2.0  # clear ones, in the whole ring
 SURE_FITS, SURE_ADVANTAGE, SURE_ODDS = 10.0, 0.1, 6.0  # from which an animal is followed well
 REST_FRAMES_A_BEAT = 9.0  # Half as many still give its second harmonic.
+REST_CROWD = 40  # Resting costs about 0.2 degrees, which is worth saving only with more animals than this.
 CLOSE_MISFIT = 0.25
 MIRROR_ODDS = 1.0  # the log odds at which the mirror image takes over
 MIRROR_FRAMES = 15.0  # clear ones, over which they gather
 MIRROR_GAIN = 2.5  # on a frame's odds: most errors are the same for both images, so what differs says more
 PRIOR_FREEDOM = 6.0  # degrees, of Student's distribution about the usual attitude
+MAX_SIDESLIP = np.radians(25.0)  # from the path through the air
 GLIDE_ODDS, RESUME_ODDS = 5.0, 2.0  # the log odds in one frame at which wings are taken to have stopped, and gone on
 RESUME_TURNS = 0.12  # by which wings must have gone on, at least, to show it
 GLIDE_WITHIN = 4.0  # frames after the wings passed the glide's shape
@@ -64,6 +67,7 @@ def _fit(model: Model, animal: Record, moment: Record, seen: Array) -> None:
             loss = linearize(model, seen, tolerance, OWN)
             if has_rested:
                 _stand_for_two(work.normal)
+            doubt_slanting(model, moment, OWN)
             if filtering.update(animal, work) < SMALL_STEP * (1 + has_rested):
                 break
         if reaches >= DIRECTIONS and loss / reaches < CLOSE_MISFIT:
@@ -77,7 +81,8 @@ def _fit(model: Model, animal: Record, moment: Record, seen: Array) -> None:
 @leaf
 def _is_sure(animal: Record) -> bool:
     is_flapping = not animal.gliding and animal.advantage > SURE_ADVANTAGE
-    return is_flapping and animal.fits > SURE_FITS and animal.mirrored + animal.mirror_prior < -SURE_ODDS
+    beats_mirror = animal.mirror_prior < MIRROR_ODDS and animal.mirrored + animal.mirror_prior < -SURE_ODDS
+    return is_flapping and animal.fits > SURE_FITS and beats_mirror
 
 
 @leaf
@@ -94,7 +99,8 @@ def _stand_for_two(normal: Array) -> None:
 @leaf
 def _may_rest(model: Model, animal: Record, frame: int) -> bool:
     """A fast camera's frames repeat each other, so after a close fit the next frame adds next to nothing."""
-    return _is_fast(model, animal) and animal.closely_fitted == frame - 1 and _is_sure(animal)
+    is_crowded = model.colony.posed > REST_CROWD
+    return is_crowded and _is_fast(model, animal) and animal.closely_fitted == frame - 1 and _is_sure(animal)
 
 
 @leaf
@@ -125,6 +131,11 @@ def _judge(model: Model, animal: Record, moment: Record, seen: Array, reaches: f
         own = PRIOR_FREEDOM + (wrapped(state[angle] - moment.usual[angle]) / sigma) ** 2
         other = PRIOR_FREEDOM + (wrapped(mirrored[angle] - moment.usual[angle]) / sigma) ** 2
         animal.mirror_prior += (PRIOR_FREEDOM + 1) / 2 * np.log(own / other)
+    most_sideslip = MAX_SIDESLIP + model.colony.heading_error
+    if abs(wrapped(mirrored[YAW] - moment.usual[YAW])) > max(
+        most_sideslip, abs(wrapped(state[YAW] - moment.usual[YAW]))
+    ):
+        animal.mirrored = min(animal.mirrored, -SURE_ODDS - animal.mirror_prior)  # It would be flying backwards.
 
     advance = state[RATE + PHASE] / model.fps
     rival_phase = state[PHASE] + max(advance, RESUME_TURNS) if animal.gliding else model.colony.glide_phase
@@ -168,7 +179,9 @@ def lock(model: Model, animal: Record, views: Array, first: int) -> None:
     usual = filtering.usual_attitude(model, animal, first)
     for angle in (ROLL, PITCH, YAW):
         moment.usual[angle] = usual[angle]
-        sigma = SEARCH_SIGMA if angle == ROLL else min(filtering.spread(model.colony, angle), SEARCH_SIGMA)
+        sigma = SEARCH_SIGMA if angle == ROLL else filtering.spread(model.colony, angle)
+        if abs(slant(moment, usual[YAW])) <= MAX_SLANT:
+            sigma = min(sigma, SEARCH_SIGMA)
         filtering.reset_angle(model, animal, angle, sigma, 0.0)
     animal.locked = 1
     animal.mirrored = 0.0
@@ -206,7 +219,15 @@ def _start_from_mirror(model: Model, animal: Record, moment: Record) -> None:
 def _is_lost(model: Model, animal: Record) -> bool:
     is_off_beat = not animal.gliding and abs(animal.state[RATE + PHASE] / animal.hint_hz - 1) > LOST_RATE_SHARE
     is_vague = animal.covariance[PHASE, PHASE] > LOST_PHASE_SIGMA**2
-    return is_off_beat or is_vague or animal.advantage < 0 or not animal.misfit < model.colony.misfit + LOST_MISFIT
+    usual_roll = animal.moments[animal.last % HISTORY].usual[ROLL]
+    is_askew = abs(wrapped(animal.state[ROLL] - usual_roll)) > LOST_ROLL
+    return (
+        is_off_beat
+        or is_vague
+        or is_askew
+        or animal.advantage < 0
+        or not animal.misfit < model.colony.misfit + LOST_MISFIT
+    )
 
 
 @leaf

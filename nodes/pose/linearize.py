@@ -14,6 +14,7 @@ from nodes.pose.figure import (
     BODY_LENGTH,
     CHORD,
     CORNERS,
+    FIGURE,
     HALO,
     HAND,
     LENGTH,
@@ -41,6 +42,8 @@ from stream.messages import Array
 AXIS_NOISE = np.radians(3.5)  # of the body's axis in a view, and on top of that
 AXIS_NOISE_PX = 0.5  # over its length
 AXIS_SMEAR_NOISE = 0.3  # radians, for a smear as long as the body, which turns the axis towards the path
+SLANT_YAW_SIGMA = 2.0  # radians, head on. It is large as the filter takes a lasting error for many separate ones.
+MAX_SLANT = 0.65  # the sine of a heading's angle out of the picture, beyond which the path tells the yaw better
 TIP_NOISE_PX, TIP_NOISE_SPANS = 0.5, 0.02  # of a landmark
 # The four lines of a view's two landmarks: x and y of the left tip, and then of the right. The other lanes are unused.
 TIP_XS = np.array([1, 0, 1, 0, 1, 1, 1, 1], np.float32)
@@ -77,6 +80,36 @@ def linearize(model: Model, views: Array, tolerance: float, parameters: int) -> 
             used += LANES
     _multiply(work.lines, used, parameters, work.normal)
     return total(loss)
+
+
+@leaf
+def marginalize(normal: Array, pivot: int, sigma: float, parameters: int, scratch: Array) -> None:
+    """Lets the number that the pictures show differ from the one sought by `sigma`:
+
+    H -= H_k H_k' / (H_kk + 1 / sigma^2).
+    """
+    for column in range(0, FIGURE, LANES):
+        store(scratch, column, load(normal, pivot * FIGURE + column))
+    scale = 1 / (normal[pivot, pivot] + 1 / sigma**2)
+    for row in range(parameters):
+        for column in range(0, FIGURE, LANES):
+            place = row * FIGURE + column
+            store(normal, place, load(normal, place) - load(scratch, column) * (scale * scratch[row]))
+
+
+@leaf
+def slant(moment: Record, yaw: float) -> float:
+    """The sine of a heading's angle out of the picture."""
+    return (np.cos(yaw) * moment.gaze[0] + np.sin(yaw) * moment.gaze[1]) / moment.views if moment.views else 0.0
+
+
+@leaf
+def doubt_slanting(model: Model, moment: Record, parameters: int) -> None:
+    """An animal that flies towards a camera or away seems turned more to the side than it is, in frame after frame."""
+    work = model.work
+    sigma = SLANT_YAW_SIGMA * slant(moment, moment.usual[YAW]) ** 4 + 1e-6
+    for angle in (PITCH, YAW):
+        marginalize(work.normal, angle, sigma, parameters, work.other)
 
 
 @leaf

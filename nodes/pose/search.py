@@ -12,6 +12,7 @@ import numpy as np
 from nodes.pose.figure import ROLL, YAW, evaluate, fill_axes, fill_waves
 from nodes.pose.filtering import spread, usual_attitude
 from nodes.pose.image_term import bend_wing, energy, score
+from nodes.pose.linearize import MAX_SLANT, slant
 from nodes.pose.state import HISTORY, PHASES, Model
 from nodes.shared.numerics.kernel import Record, leaf
 from nodes.shared.numerics.lanes import LANES, Lanes, larger, largest, load, store
@@ -162,6 +163,8 @@ def _best_attitude(
     work = model.work
     yaw_sigma = spread(model.colony, YAW)
     yaws = min(int(YAW_SIGMAS * yaw_sigma / YAW_STEP), MAX_YAW_STEPS)
+    if abs(slant(animal.moments[first % HISTORY], usual_attitude(model, animal, first)[YAW])) > MAX_SLANT:
+        yaws = 0
     totals = work.lines[: 2 * MAX_YAW_STEPS + 1]
     totals[:, :FINE_ROLLS] = 0
     for frame in range(first, animal.last + 1):

@@ -93,6 +93,7 @@ COLONY = np.dtype(
         ("weight", "f8"),  # of the samples that its equations still hold
         ("samples", "f8"),  # frames of animals that it has learnt from
         ("looks", "f8"),  # views that `tail_s` and `coarseness` have had
+        ("posed", "f8"),  # animals in the last frame
         ("rows", "f8"),  # that `wander` has had
         ("frames", "f8"),  # in which it has learnt
         ("transition", "f8", (ANGLES, 2, 2)),  # of each angle and its rate, from a frame to the next

@@ -19,19 +19,19 @@ SCORES = "2d_idf1", "3d_mota", "3d_idf1", "3d_wingbeat_coverage", "3d_pose_cover
 FLOORS = {
     "sparse": (0.98, 0.973, 0.98, 0.99, 0.975),
     "column": (0.978, 0.98, 0.983, 0.98, 0.982),
-    "chaotic": (0.978, 0.971, 0.98, 0.91, 0.981),
-    "circling": (0.987, 0.989, 0.989, 0.87, 0.99),
+    "chaotic": (0.988, 0.971, 0.98, 0.98, 0.987),
+    "circling": (0.987, 0.989, 0.989, 0.91, 0.99),
     "offset": (0.985, 0.98, 0.985, 0.99, 0.982),
     "emergence-synthetic": (0.987, 0.985, 0.987, 0.99, 0.99),
 }
 ERRORS = "3d_position_median_mm", "3d_wingbeat_mae_hz", "3d_orientation_mean_deg", "3d_wingtip_mean_mm"
 CEILINGS = {
-    "sparse": (2.9, 0.057, 2.9, 16.8),
-    "column": (3.2, 0.068, 3.4, 18.5),
-    "chaotic": (2.5, 0.041, 3.3, 23),
-    "circling": (3.4, 0.117, 4.9, 23.3),
-    "offset": (2.75, 0.026, 4.1, 27.3),
-    "emergence-synthetic": (4.3, 0.075, 7.2, 18.4),
+    "sparse": (2.9, 0.057, 2.9, 11.2),
+    "column": (3.2, 0.04, 3.1, 11.4),
+    "chaotic": (2.5, 0.041, 4.6, 14.5),  # Many fly towards the cameras or away, where pictures show the yaw poorly.
+    "circling": (3.4, 0.117, 4.9, 12.8),
+    "offset": (2.75, 0.026, 3.5, 16.3),
+    "emergence-synthetic": (4.3, 0.075, 2.9, 10.9),
 }
 # Recall and precision, about 0.02 below the measured figures.
 BIRD_FLOORS = {
