@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 MEMORY_S = 30.0
-SWING_S = 0.25  # for which a tripod stays to one side
+SWING_S = 0.5  # for which a tripod stays to one side
 
 
 class Aim:
