@@ -7,7 +7,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 # Every process of a graph imports the same modules, which are compiled when first used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-setup system-packages lint bench
+.PHONY: demo test test-slow test-cameras test-windows test-setup system-packages lint bench
 
 demo: .venv/installed
 	$(BIN)/wingstream demo
@@ -19,6 +19,16 @@ test: test-setup
 # These take minutes, and print figures that the manual quotes.
 test-slow: .venv/developing .venv/kernels
 	$(PYTEST) -m slow -s
+
+# A real GigE Vision stack and an RTSP server, in network namespaces, and a USB camera's driver calls.
+test-cameras: .venv/developing .venv/kernels
+	.ci/setup cameras
+	$(PYTEST) -m cameras --numprocesses 2 --dist loadfile tests/cameras
+
+# The wheel, in a Windows Python under wine.
+test-windows: .venv/developing .venv/kernels
+	tests/windows/setup
+	$(PYTEST) -m windows tests/windows
 
 # The system's packages are installed while Python's are.
 test-setup:

@@ -14,9 +14,19 @@ class RunError(Exception):
     """A run failed for a reason other than its input."""
 
 
+def without_passwords(text: str) -> str:
+    """A camera's address holds its password before the host, or, with some makers, in the path or the query."""
+    text = re.sub(r"(\brtsps?:/+[^:/\s]*:)(?:(?!rtsps?:/).)*@", r"\1***@", text, flags=re.IGNORECASE)
+    if re.search(r"\brtsps?:/", text, re.IGNORECASE):
+        text = re.sub(
+            r"((?:pass(?:word|wd)?|pwd|pw|token|auth|key|secret)=)[^&\s]*", r"\1***", text, flags=re.IGNORECASE
+        )
+    return text
+
+
 def plain(text: str) -> str:
-    """One line without control characters, which could steer the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
+    """One line without passwords, or control characters, which could steer the terminal."""
+    return without_passwords(re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text))
 
 
 def warn(text: str) -> None:

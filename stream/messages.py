@@ -29,6 +29,7 @@ class Frame(Message):
     host_ns: int
     pixels: Array  # (height, width) uint8 or uint16
     offset_s: float = 0.0  # how long after `time_s` it was taken, by a camera that runs free
+    instants: int = 1  # of the rig's that it stands for, which are more if its camera is slower than the rig
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +71,12 @@ class Detections(Message):
     noise: float | None = None  # a pixel's usual deviation, in counts
     shift_px: list[float] | None = None  # by which the camera had shaken, in x and y; it is taken out of the above
     core: Array | None = None  # (n, 3) second moments xx, xy, yy of the body's warmth, pixels^2
+    instants: int = 1  # as in `Frame`
 
 
 @dataclass(frozen=True, kw_only=True)
 class Marked(Detections):
-    """Detections whose outlines a landmark model has completed."""
+    """Detections with the wing tips that a landmark model has found."""
 
     wingtips: Array | None = None  # (n, 2, 2) from the body's centre, in either order; NaN where it is not sure
 
@@ -127,6 +129,8 @@ class Paths2D(Message):
     published_frame: int
     seen: Array  # records: the newest evidence on each track
     settled: Array  # records: the final rows of `frame`
+    offset_s: float = 0.0
+    instants: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,6 +164,8 @@ class Tracks2D(Message):
     wingbeat_confidence: Array  # 0 to 1
     wing_signal: Array  # (n, 2) from the body to the middle of the silhouette, in body sizes
     stroke: Array | None = None  # (n,) by key shapes only: 1 for wings up, 0 level, -1 down
+    offset_s: float = 0.0  # these two as in `Frame`
+    instants: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,10 +1,10 @@
 """What a node is: messages in, messages out."""
 
-import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from stream.clock import steady_ns
 from stream.messages import Message
 from stream.transport.codec import Packet
 
@@ -32,7 +32,7 @@ class Services:
 
     def now_ns(self) -> int:
         """UTC that never steps, the same in every process of the run. On other hosts it follows the hub's."""
-        return time.monotonic_ns() + self.utc_offset_ns
+        return steady_ns() + self.utc_offset_ns
 
 
 class Node:

@@ -22,12 +22,12 @@ TOPICS_BY_LEVEL = {
     "results": ("tracks2d", "landmarks2d"),
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
-_OWN = {"dropped", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
+_OWN = {"dropped", "gap", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
 _AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted", "aliased"} | FROM_DETECTIONS
 NOT_RETOLD = {
     "results": _OWN,
     "patches": _OWN | _AFTER_SEGMENTATION,
-    "full": _OWN | _AFTER_SEGMENTATION | {"swamped", "frozen", "crowded", "unfollowed"},
+    "full": _OWN | _AFTER_SEGMENTATION | {"swamped", "frozen", "crowded", "unfollowed", "telemetry"},
 }
 
 

@@ -9,6 +9,7 @@ from stream.messages import Array, Change, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 
 TELL_DROPS_EVERY_S = 2.0  # Lost frames are summed, so that a bad link does not flood the events.
+GAP_S, GAP_FRAMES = 1.0, 5  # A time without frames that is as long as both is told of by itself.
 
 
 class Source(Device):
@@ -50,13 +51,16 @@ class Source(Device):
     def when(self, frame: int) -> dict[str, Any]:
         return {"frame": frame, "time_s": frame / self.run.fps, "camera": self.camera}
 
-    def deliver(self, pixels: Array, frame: int, host_ns: int, offset_s: float, **stamped: Any) -> Iterator[Message]:
+    def deliver(
+        self, pixels: Array, frame: int, host_ns: int, offset_s: float, instants: int = 1, **stamped: Any
+    ) -> Iterator[Message]:
         stamp = Stamp(**self.when(frame), host_ns=host_ns, offset_s=offset_s, serial=self._serial, **stamped)
         self._serial += 1
         yield from self.account(stamp)
-        yield Frame(**self.when(frame), host_ns=host_ns, offset_s=offset_s, pixels=pixels)
+        yield Frame(**self.when(frame), host_ns=host_ns, offset_s=offset_s, instants=instants, pixels=pixels)
 
     def account(self, stamp: Stamp) -> Iterator[Message]:
+        yield from self._tell_gap(stamp)
         self.frame = stamp.frame
         self._behind_s = (self.services.now_ns() - stamp.host_ns) / 1e9
         self._processed += 1
@@ -81,6 +85,18 @@ class Source(Device):
 
     def finish(self) -> Iterator[Message]:
         return self._tell_drops()
+
+    def _tell_gap(self, stamp: Stamp) -> Iterator[Message]:
+        gap_s = (stamp.frame - self.frame - 1) / self.run.fps
+        if self.frame >= 0 and gap_s >= max(GAP_S, GAP_FRAMES / self.run.fps):
+            yield Event(
+                **self.when(self.frame + 1),
+                kind="gap",
+                text=f"Camera '{self.camera}' gives frames again, after a gap of {gap_s:.1f} s",
+                fault=True,
+                remedy="That time is counted as not observed.",
+                data={"seconds": round(gap_s, 3), "until_frame": stamp.frame},
+            )
 
     def _tell_drops(self) -> Iterator[Message]:
         count = self._unreported

@@ -34,12 +34,11 @@ class Boundary:
         self._next_report_s = 0.0
         self._last = Message()
 
-    def step(self, rows: Message, tracks: Array, positions: Array, observed: bool) -> Iterator[Message]:
+    def step(self, rows: Message, tracks: Array, positions: Array, observed_frames: int) -> Iterator[Message]:
         distance, along = self._axes @ positions.T - self._origin
         crossed = self._tally.step(rows.frame, tracks, distance, along)
         self._last = rows
-        if observed:
-            self._observed_frames += 1
+        self._observed_frames += observed_frames
         if len(crossed) or rows.time_s >= self._next_report_s:
             yield self._report(crossed)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nodes.segment.segmenter import Segmenter, compile_kernels
+from nodes.segment.telemetry import telemetry_rows
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
 from nodes.shared.run.settings import SegmentSettings
@@ -43,6 +44,7 @@ class Segment(Node):
         self._before: Array | None = None
         self._next_background_s = self._next_warning_s = 0.0
         self._in_view = 0
+        self._telemetry: list[tuple[float, float, float, float]] = []  # boxes
         with warming("segment"):
             compile_kernels()
         self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment)
@@ -77,11 +79,12 @@ class Segment(Node):
     def _configure(self, settings: SegmentSettings) -> None:
         self._settings = settings
         ignored = [region.box for region in settings.ignore if region.camera == self.context.camera]
-        self._segmenter.configure(settings, ignored)
+        self._segmenter.configure(settings, ignored + self._telemetry)
 
     def _release(self) -> Iterator[Message]:
         held = self._held or []
         self._held = None
+        yield from self._ignore_telemetry(held)
         self._segmenter.learn([frame.pixels for frame in held])
         self._next_background_s = 0.0
         for frame in held:
@@ -89,6 +92,25 @@ class Segment(Node):
                 yield from self._segment(frame, held[-1].frame)
             else:  # The scene has changed again.
                 self._held.append(frame)
+
+    def _ignore_telemetry(self, held: list[Frame]) -> Iterator[Message]:
+        """The rows stay in the picture, so that its size is still that of its calibration."""
+        top, bottom = telemetry_rows([frame.pixels for frame in held])
+        if self._telemetry or not (top or bottom):
+            return
+        height, width = held[0].pixels.shape
+        self._telemetry = [(0, -1, width, top - 1), (0, height - bottom, width, height)]
+        self._configure(self._settings)
+        ends = (("first", top), ("last", bottom))
+        rows = " and ".join(f"the {end} {counted(count, 'row')}" for end, count in ends if count)
+        yield Event(
+            frame=held[0].frame,
+            time_s=held[0].time_s,
+            camera=held[0].camera,
+            kind="telemetry",
+            text=f"{held[0].camera}: no animal is sought in {rows}, where there is data and no picture",
+            data={"top": top, "bottom": bottom},
+        )
 
     def _segment(self, frame: Frame, published_frame: int) -> Iterator[Message]:
         before = self._before
@@ -107,9 +129,8 @@ class Segment(Node):
             return
         yield from self._report_skipped()
         when: dict[str, Any] = {"frame": frame.frame, "time_s": frame.time_s, "camera": frame.camera}
-        found = Detections(
-            **when, **fields, host_ns=frame.host_ns, published_frame=published_frame, offset_s=frame.offset_s
-        )
+        taken: dict[str, Any] = {"host_ns": frame.host_ns, "offset_s": frame.offset_s, "instants": frame.instants}
+        found = Detections(**when, **taken, **fields, published_frame=published_frame)
         self._in_view = count_strong(found)
         yield found
         if self._segmenter.state["left_out"] and frame.time_s >= self._next_warning_s:

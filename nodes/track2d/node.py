@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from stream.messages import Array, Detections, Message, Paths2D, View
 from stream.node import Context, Node
 
 NOTHING_SEEN = np.zeros(0, SEEN_2D)
+WHEN = ("frame", "time_s", "offset_s", "instants")
 CREEP_SIZES_S = 3.0
 SWAY_S = 1.0  # in which a branch swings back to where it was
 CENTRE_WANDER = 0.01  # sizes a frame^1.5: process noise for a centre that shifts within the body, at any frame rate
@@ -84,7 +86,7 @@ class Track2D(Node):
         recent["frame"] = -1
         clutter_map = clutter.empty_map(run.shapes[context.camera])
         self._memory = (self._tracks, self._camera, flow.empty_flow(), clutter_map, recent)
-        self._waiting: deque[tuple[int, float]] = deque()  # frames whose rows are not final, with their times
+        self._waiting: deque[dict[str, Any]] = deque()  # when each frame was taken whose rows are not final
         self._frame = self._published_frame = -1
         self._aim = Aim(run.fps)
         with warming("track2d"):
@@ -93,7 +95,7 @@ class Track2D(Node):
 
     def process(self, found: Detections) -> Iterator[Message]:
         self._published_frame = found.published_frame
-        while self._waiting and self._waiting[0][0] < found.frame - LAG:  # after lost frames
+        while self._waiting and self._waiting[0]["frame"] < found.frame - LAG:  # after lost frames
             yield self._settle(NOTHING_SEEN)
         slots, serials, clarity, seen = tracker.step(
             found.frame, found.frame - self._frame, self._memory, *_bodies(found)
@@ -116,11 +118,11 @@ class Track2D(Node):
             parts=parts_of(found),
             aim_error_px=self._aim.error_px,
         )
-        self._waiting.append((found.frame, found.time_s))
-        if self._waiting[0][0] <= found.frame - LAG:
+        self._waiting.append({name: getattr(found, name) for name in WHEN})
+        if self._waiting[0]["frame"] <= found.frame - LAG:
             yield self._settle(seen)
         else:
-            yield self._paths(-1, 0.0, seen, np.zeros(0, SETTLED_2D))
+            yield self._paths({"frame": -1}, seen, np.zeros(0, SETTLED_2D))
 
     def finish(self) -> Iterator[Message]:
         while self._waiting:
@@ -135,15 +137,9 @@ class Track2D(Node):
         return found.xy - velocity * found.offset_s * self._fps
 
     def _settle(self, seen: Array) -> Paths2D:
-        frame, time_s = self._waiting.popleft()
-        return self._paths(frame, time_s, seen, by_track(tracker.settle(self._tracks, self._camera, frame)))
+        when = self._waiting.popleft()
+        return self._paths(when, seen, by_track(tracker.settle(self._tracks, self._camera, when["frame"])))
 
-    def _paths(self, frame: int, time_s: float, seen: Array, settled: Array) -> Paths2D:
-        return Paths2D(
-            frame=frame,
-            time_s=time_s,
-            camera=self.context.camera,
-            published_frame=self._published_frame,
-            seen=seen,
-            settled=settled,
-        )
+    def _paths(self, when: dict[str, Any], seen: Array, settled: Array) -> Paths2D:
+        camera = self.context.camera
+        return Paths2D(**when, camera=camera, published_frame=self._published_frame, seen=seen, settled=settled)

@@ -63,6 +63,8 @@ class Wingbeat2D(_Wingbeat):
                 time_s=paths.time_s,
                 camera=paths.camera,
                 published_frame=paths.published_frame,
+                offset_s=paths.offset_s,
+                instants=paths.instants,
                 **columns,
             )
 

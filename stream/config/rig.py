@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
 from stream.config.text import parse_yaml
-from stream.errors import InputError, suggestion
+from stream.errors import InputError, suggestion, without_passwords
 
 RIG_FORMAT = 1
 MAX_CAMERAS = 8
@@ -20,7 +20,19 @@ def _check_name(name: str) -> str:
     return name
 
 
+def is_camera_address(text: str) -> bool:
+    return re.match(r"rtsps?://.|usb:.", text, re.IGNORECASE) is not None
+
+
+def _check_address(text: str) -> str:
+    if not is_camera_address(text):
+        raise ValueError("an address starts with rtsp://, rtsps:// or usb:")
+    return text
+
+
 Name = Annotated[str, AfterValidator(_check_name)]
+# Everything that is stored or shown is JSON first, and so has no password.
+Address = Annotated[str, AfterValidator(_check_address), PlainSerializer(without_passwords, when_used="json")]
 
 
 class Section(BaseModel):
@@ -46,13 +58,21 @@ class CameraSpec(Section):
     file: str | None = None
     genicam: GenICam | None = None
     simulated: bool = False
+    url: Address | None = Field(default=None, repr=False)  # of a network or USB camera
+    options: dict[str, str] = {}  # FFmpeg's, for opening that
     offset_frames: float = Field(default=0.0, ge=-1e9, le=1e9)  # how late a file starts
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.file is not None) + (self.genicam is not None) + self.simulated != 1:
-            raise ValueError("give exactly one of 'file', 'genicam' and 'simulated'")
+        if sum(source is not None for source in (self.file, self.genicam, self.url)) + self.simulated != 1:
+            raise ValueError("give exactly one of 'file', 'genicam', 'url' and 'simulated'")
+        if self.file and is_camera_address(self.file):
+            raise ValueError("a camera's address goes under 'url', not 'file'")
         return self
+
+    @property
+    def is_live(self) -> bool:
+        return bool(self.genicam or self.url)
 
 
 class Sync(Section):
@@ -170,7 +190,7 @@ def validate(model: type[Model], content: dict[str, Any], origin: str, newest_fo
         raise InputError(f"{origin}: unknown setting '{key}'; {remedy}")
     if error["type"] == "missing":
         raise InputError(f"{origin}: '{key}' is missing; add it")
-    given = "" if isinstance(error["input"], dict) else f" (it is {str(error['input'])[:60]!r})"
+    given = "" if isinstance(error["input"], dict) else f" (it is {without_passwords(str(error['input']))[:60]!r})"
     raise InputError(f"{origin}: {key + ': ' if key else ''}{error['msg'].removeprefix('Value error, ')}{given}")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from stream.errors import InputError, warn
+from stream.errors import InputError, plain, warn
 
 MAX_TEXT_BYTES = 256 << 20
 MISSING = {"", "-", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "#num!", "<na>", "null", "none"}
@@ -28,6 +28,12 @@ def natural_key(path: Path) -> tuple[list[int | str], str]:
     return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", name))], name
 
 
+def file_name(name: str) -> str:
+    """A name as a part of a file's, with whatever Windows or a FAT disk would refuse written as in a web address."""
+    refused = r'[<>:"|?*%]|[. ]$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).'
+    return re.sub(refused, lambda found: f"%{ord(found[0]):02X}", name, flags=re.IGNORECASE)
+
+
 def _decode_legacy(data: bytes, path: Path) -> str:
     """No file says which code page it has, so the user is shown how the first doubtful line was read."""
     lines, doubtful = [], []
@@ -36,7 +42,9 @@ def _decode_legacy(data: bytes, path: Path) -> str:
             lines.append(line.decode())
         except UnicodeDecodeError:
             lines.append(line.decode("cp1252", errors="replace"))
-            doubtful.append(f"line {number}: is not UTF-8, and was read as Windows-1252: {lines[-1].strip()[:60]!r}")
+            doubtful.append(
+                f"line {number}: is not UTF-8, and was read as Windows-1252: {plain(lines[-1]).strip()[:60]!r}"
+            )
     if doubtful and b"\0" not in data:
         warn(f"{path}, {doubtful[0]}; if that is wrong, save it as UTF-8")
     return "".join(lines)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import zmq
 
+from stream.clock import steady_ns, utc_offset_ns
 from stream.errors import InputError
 from stream.graph import Peers
 from stream.topics import TOPICS
@@ -49,7 +50,7 @@ class Hub(Peers):
         self._ready: set[str] = set()
         self._rejoins: Counter[str] = Counter()
         self._start_ns = 0
-        self._utc_offset_ns = time.time_ns() - time.monotonic_ns()
+        self._utc_offset_ns = utc_offset_ns()
         self._closing = False
         self._socket = zmq.Context().socket(zmq.REP)
         self._authenticator = key.serve(self._socket, address)
@@ -79,7 +80,7 @@ class Hub(Peers):
     def _answer(self, asked: dict[str, Any]) -> dict[str, Any]:
         match asked["command"]:
             case "ping":
-                return {"ns": time.monotonic_ns() + self._utc_offset_ns}
+                return {"ns": steady_ns() + self._utc_offset_ns}
             case "agree":
                 return {"value": self.agree(asked["key"], asked["value"])}
             case "ready":
@@ -118,7 +119,7 @@ class Member(Peers):
         self.control = ""  # the address of this host's supervisor, once it has one
         self._address = address
         self._say = say
-        self._utc_offset_ns = time.time_ns() - time.monotonic_ns()
+        self._utc_offset_ns = utc_offset_ns()
         self._closing = threading.Event()
         self._pings: deque[Ping] = deque(maxlen=PINGS)
         self._lock = threading.Lock()  # The clock's thread shares the socket.
@@ -169,9 +170,9 @@ class Member(Peers):
 
     def _ping(self) -> None:
         """The hub is taken to have read its clock half way through the round trip."""
-        sent_ns = time.monotonic_ns()
+        sent_ns = steady_ns()
         reply = self._ask("ping")
-        answered_ns = time.monotonic_ns()
+        answered_ns = steady_ns()
         if reply:
             midway_utc_ns = (sent_ns + answered_ns) // 2 + self._utc_offset_ns
             self._pings.append(Ping(answered_ns - sent_ns, reply["ns"] - midway_utc_ns))

@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from stream.config.text import file_name
 from stream.errors import InputError
 from stream.topics import Topic
 
@@ -14,9 +15,11 @@ MANIFEST = "wingstream.json"
 LAST_SEGMENT = "wingstream.last"  # the name of the MCAP metadata record that closes a stream
 
 
-def stream_name(topic: Topic, camera: str) -> str:
+def stream_name(topic: Topic, camera: str, version: int = FORMAT_VERSION) -> str:
     """The folder of a message. A camera's messages lie apart, so each stream is in the order of its frames."""
     assert topic.folder
+    if version > 1:
+        camera = file_name(camera)
     return f"{topic.folder}-{camera}" if camera and topic.folder not in ("log", "custom") else topic.folder
 
 

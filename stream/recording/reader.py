@@ -73,7 +73,7 @@ class Recording:
         cameras = [camera] if camera else ["", *self.cameras]
         readers = []
         for topic in map(self._recorded_topic, topics):
-            streams = dict.fromkeys(stream_name(topic, name) for name in cameras)
+            streams = dict.fromkeys(stream_name(topic, name, self.format_version) for name in cameras)
             readers += [self._read(stream, topic, camera, span_ns) for stream in streams]
         return heapq.merge(*readers, key=lambda pair: pair[0].time_s)
 

@@ -80,7 +80,7 @@ class Child:
 
     @property
     def is_rejoining(self) -> bool:
-        return self.restarts > 0 and self.state in (State.MADE, State.CONNECTING, State.CONNECTED)
+        return self.restarts > 0 and self.state in (State.STARTING, State.MADE, State.CONNECTING, State.CONNECTED)
 
     def has_exited(self) -> bool:
         return self.process.poll() is not None

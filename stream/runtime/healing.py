@@ -15,7 +15,8 @@ from stream.runtime.progress import Progress
 from stream.runtime.protocol import ENDED, Command, State
 from stream.transport.codec import Packet
 
-BACK_OFF_S = (0.0, 1.0, 2.0, 4.0, 5.0)  # before each try; after the last, only a camera's process is tried again
+BACK_OFF_S = (0.0, 1.0, 2.0, 4.0, 5.0)  # before each try; after the last, the process is left off
+UNPLUGGED_BACK_OFF_S = 0.25  # A camera is tried for ever. Each try looks for it for some seconds, at little cost.
 HEALTHY_S = 30.0  # of running, after which earlier failures are forgotten
 UNSYNCED_S = 1.0  # What a process was sent this long before it was last heard may not have reached the disk.
 STANDING = ("shed", "watch", "captures", "requests", "status")  # topics whose last message holds until the next
@@ -28,11 +29,15 @@ class Outage:
     """From a process's failure until it runs again. Times are on the monotonic clock."""
 
     since_s: float  # when the process was last heard
-    frame: int  # the run's at that time
+    frame: int  # the run's at that time, or its camera's last
     report: dict[str, Any]  # the process's last
     failures: int = 0  # in a row
     retry_s: float = 0.0
     is_open: bool = True
+
+
+def _has_camera(child: Child) -> bool:
+    return any("stamps" in port.outputs and port.camera for port in child.ports)
 
 
 class History:
@@ -88,9 +93,11 @@ class Healer:
             raise error
         earlier = self._outages.get(child.name)
         is_reported = earlier is not None and earlier.is_open
+        is_unplugged = isinstance(error, InputError) and _has_camera(child)
         outage = self._count_failure(child)
+        if is_unplugged:
+            outage.retry_s = time.monotonic() + UNPLUGGED_BACK_OFF_S
         child.enter(State.DOWN)
-        is_unplugged = isinstance(error, InputError) and child.name.startswith("camera:")
         is_hopeless = outage.failures > len(BACK_OFF_S) and not is_unplugged
         if self._progress.stop_sent or is_hopeless:
             self._give_up(child, f"{error}; it is left off, and the run goes on without '{child.name}'")
@@ -113,7 +120,8 @@ class Healer:
             outage = earlier
         else:
             silent_frames = round((now_s - child.heard_s) * self._progress.fps)
-            outage = Outage(child.heard_s, self._progress.frame_now() - silent_frames, child.report)
+            last_frame = child.highest("frame") if _has_camera(child) else self._progress.frame_now() - silent_frames
+            outage = Outage(child.heard_s, last_frame, child.report)
         if earlier and now_s - child.spawned_s < HEALTHY_S:
             outage.failures = earlier.failures + 1
         else:
@@ -144,6 +152,8 @@ class Healer:
             self._pool.send(child, Command.STOP)
         outage.is_open = False
         text = f"'{child.name}' is back after a gap of {time.monotonic() - outage.since_s:.1f} s"
+        if _has_camera(child):  # Only its source knows when frames stopped, and whether they have come again.
+            text = f"'{child.name}' has been restarted, and waits for frames"
         self._emit(Event(kind="restarted", text=text, data=self._gap(child)))
 
     def _give_up(self, child: Child, text: str) -> None:

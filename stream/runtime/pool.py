@@ -18,7 +18,7 @@ ABORT_GRACE_S = 2.0  # for processes to close their files after a failure
 
 class WorkerPool:
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], graph: Graph, utc_offset_ns: int, joined: int) -> None:
-        self.utc_offset_ns = utc_offset_ns  # from the monotonic clock to the run's UTC, as the workers know it
+        self.utc_offset_ns = utc_offset_ns  # from the steady clock to the run's UTC, as the workers know it
         self.edges: list[Edge] = []
         self.socket = context.socket(zmq.ROUTER)
         self.socket.sndhwm = self.socket.rcvhwm = 0  # no limit, so that no command is dropped
@@ -48,6 +48,7 @@ class WorkerPool:
         dead.reap(deadline_s=0.0)
         child = self._spawn(dead.name, dead.restarts + 1, last_report["nodes"])
         child.report = last_report
+        child.ports = dead.ports
         child.send_spec()
 
     def lay_edges(self) -> None:

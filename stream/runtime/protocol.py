@@ -67,7 +67,7 @@ class WorkerSpec:
     run: dict[str, Any] = field(default_factory=dict)
     live: bool = False
     import_folders: list[str] = field(default_factory=list)
-    utc_offset_ns: int = 0  # from the monotonic clock to the run's UTC
+    utc_offset_ns: int = 0  # from the steady clock to the run's UTC
     restarts: int = 0  # of this process
     joined: int = 0  # times that this host had joined the run before
     previous: dict[str, Any] = field(default_factory=dict)  # after a restart, each node's last status

@@ -44,7 +44,7 @@ class Router:
         self._nodes = nodes
         self.outboxes: list[Outbox] = []
         self.running = BOOKKEEPING  # who is to blame for an exception, and is charged for the CPU
-        self.due_s = math.inf  # when `flush` should be called, on the monotonic clock
+        self.due_s = math.inf  # when `flush` should be called, by `time.perf_counter`
         self._ports = ports
         self._live = live
         self._on_event = on_event
@@ -75,7 +75,7 @@ class Router:
             self.deliver(packet, onward=True)
         else:
             if self.due_s == math.inf:
-                self.due_s = time.monotonic() + self._batch_s
+                self.due_s = time.perf_counter() + self._batch_s
             self._waiting.append(packet)
             if len(self._waiting) >= BATCH_MESSAGES:
                 self.due_s = 0.0
@@ -86,7 +86,7 @@ class Router:
         for outbox in self.outboxes:
             if outbox.is_holding:
                 outbox.flush()
-        self.due_s = time.monotonic() + BATCH_S if any(box.is_holding for box in self.outboxes) else math.inf
+        self.due_s = time.perf_counter() + BATCH_S if any(box.is_holding for box in self.outboxes) else math.inf
 
     def call(self, node: Node, method: Callable[..., Iterable[Message] | None], *arguments: Any) -> None:
         """Runs a node's method, and publishes each message as soon as it is made."""

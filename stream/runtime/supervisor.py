@@ -11,12 +11,14 @@ from typing import Any
 import psutil
 import zmq
 
+from stream.clock import steady_ns, utc_offset_ns
 from stream.errors import InputError, RunError
 from stream.graph import Graph, Peers, Ports
 from stream.messages import Event, Message, Shed, Status
 from stream.runtime.child import Child
 from stream.runtime.governor import Governor, shed_event, start_allowance_s
 from stream.runtime.healing import Healer
+from stream.runtime.pauses import Pauses
 from stream.runtime.pool import WorkerPool
 from stream.runtime.progress import Progress
 from stream.runtime.protocol import ENDED, INPUT_ENDED, Command, Notice, State
@@ -45,19 +47,22 @@ class Supervisor:
         self._watcher = watcher
         self._commands = commands or {}
         self._peers = peers or Peers()
-        self._own_utc_offset_ns = time.time_ns() - time.monotonic_ns()
+        self._own_utc_offset_ns = utc_offset_ns()
         self._zmq = zmq.Context()
         self.control = ControlServer(self._zmq)
         self._progress = Progress(graph.fps, graph.live)
         self._pool = WorkerPool(self._zmq, graph, self._utc_offset_ns(), self._peers.joined)
         self._healer = Healer(graph, self._pool, self._progress, self.emit)
         self._governor = Governor()
+        self._pauses = Pauses()
         self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
         self._next_status_s = 0.0
+        self.stop_reason = ""
 
-    def stop(self) -> None:
+    def stop(self, reason: str = "Stopped by the user") -> None:
         """Ends the run in order. Safe to call from a signal handler or another thread."""
         if not self.was_stopped:
+            self.stop_reason = reason
             self._progress.stop_asked_s = time.monotonic()
 
     @property
@@ -122,7 +127,7 @@ class Supervisor:
         return stopped_before_start or self._pool.all_in(*ENDED)
 
     def _utc_offset_ns(self) -> int:
-        """From the monotonic clock to the run's UTC, which is the hub's."""
+        """From the steady clock to the run's UTC, which is the hub's."""
         return self._own_utc_offset_ns + self._peers.clock_offset_ns
 
     def _step(self) -> None:
@@ -132,6 +137,9 @@ class Supervisor:
         for child, notice in self._pool.notices():
             self._handle_notice(child, notice)
         self._healer.check(dead)
+        for event in self._pauses.look():
+            if self.graph.live and self._progress.phase == "running":
+                self.emit(event)
         if self.control.socket in ready:
             self.control.answer(self._answer)
         if self._progress.has_started:
@@ -174,7 +182,7 @@ class Supervisor:
             for child in self._pool:
                 self._pool.connect(child)
         elif self._pool.all_in(State.CONNECTED):
-            start_ns = self._peers.start_ns(time.monotonic_ns() + self._pool.utc_offset_ns)
+            start_ns = self._peers.start_ns(steady_ns() + self._pool.utc_offset_ns)
             if start_ns:
                 self._start(start_ns)
 
@@ -208,7 +216,7 @@ class Supervisor:
     def _close(self) -> None:
         self._progress.closing = True
         self.emit(Status(data=self.status()))
-        text = "Stopped by the user" if self.was_stopped else "End of input"
+        text = self.stop_reason or "End of input"
         self.emit(Event(kind="end", text=text, data={"stopped": self.was_stopped}), shown=False)
         self._pool.send_all(Command.CLOSE)
 

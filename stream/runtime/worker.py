@@ -23,6 +23,7 @@ from stream.graph import Edge, Ports
 from stream.node import Device, Gate, Node, Services
 from stream.runtime.loading import make_context, make_node
 from stream.runtime.losses import take_losses
+from stream.runtime.parent import wait_for_end_of_input
 from stream.runtime.protocol import Command, Notice, WorkerSpec
 from stream.runtime.router import Router
 from stream.transport.codec import MalformedError, Packet, pack, unpack
@@ -90,18 +91,19 @@ class Worker:
     # The life of a worker, in order.
 
     def _make_nodes(self) -> None:
-        ports = []
-        for spec in self._spec.nodes:
+        made = {}
+        # A source comes first. After a failure it is made last, so that all is ready when its camera is found again.
+        for spec in reversed(self._spec.nodes) if self._spec.restarts else self._spec.nodes:
             self._node_being_made = spec.name
-            node = make_node(spec, make_context(spec, self._spec), self._services)
-            self._nodes.append(node)
-            if isinstance(node, Device):
-                self._devices.append(node)
-            if isinstance(node, Gate) and not self._spec.live:
-                self._gates.append(node)
-            ports.append(
-                Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs), spec.carries)
-            )
+            made[spec.name] = make_node(spec, make_context(spec, self._spec), self._services)
+            if isinstance(device := made[spec.name], Device):
+                self._devices.append(device)
+        self._nodes = [made[spec.name] for spec in self._spec.nodes]
+        self._gates = [node for node in self._nodes if isinstance(node, Gate) and not self._spec.live]
+        ports = [
+            Ports(spec.name, spec.process, spec.camera, list(node.inputs), list(node.outputs), spec.carries)
+            for spec, node in zip(self._spec.nodes, self._nodes, strict=True)
+        ]
         self._node_being_made = ""
         self._router = Router(self._nodes, ports, self._spec.live, self._forward_event, self._spec.run.get("fps", 1.0))
         self._notify(Notice.MADE, ports=[dataclasses.asdict(port) for port in ports])
@@ -131,7 +133,7 @@ class Worker:
     def _loop(self) -> None:
         while (devices := self._active_devices()) is not None:
             inboxes = [inbox for inbox in self._inboxes if not inbox.ended and not self._is_gated(inbox)]
-            now_s = time.monotonic()
+            now_s = time.perf_counter()
             self._router.sample(now_s)
             wait_s = min(HEARTBEAT_S, self._router.due_s - now_s, *[device.wait_s() for device in devices])
             ready = self._wait(inboxes, 0.0 if self._commands else max(wait_s, 0.0))
@@ -144,7 +146,7 @@ class Worker:
             for device in devices:
                 if device.wait_s() <= 0 or not device.is_source:
                     self._router.call(device, device.poll)
-            if self._router.due_s <= time.monotonic():
+            if self._router.due_s <= time.perf_counter():
                 self._router.flush()
 
     def _finish(self) -> None:
@@ -215,7 +217,7 @@ class Worker:
                 self._router.deliver(Packet.from_wire(wire))
             except MalformedError:
                 inbox.malformed += 1
-            if time.monotonic() >= self._next_heartbeat_s:  # A slow node is not a hung one.
+            if time.perf_counter() >= self._next_heartbeat_s:  # A slow node is not a hung one.
                 self._check_in()
 
     def _drain_from(self, process: str) -> None:
@@ -235,8 +237,8 @@ class Worker:
             raise AbortedError
         while self._supervisor.poll(0):
             self._receive_command()
-        if time.monotonic() >= self._next_heartbeat_s and not self._node_being_made:
-            self._next_heartbeat_s = time.monotonic() + HEARTBEAT_S
+        if time.perf_counter() >= self._next_heartbeat_s and not self._node_being_made:
+            self._next_heartbeat_s = time.perf_counter() + HEARTBEAT_S
             self._notify(Notice.HEARTBEAT, report=self._report())
             self._publish_losses()
 
@@ -300,8 +302,7 @@ class Worker:
 
 
 def _watch_supervisor(worker: Worker) -> None:
-    while os.read(0, 1):
-        pass
+    wait_for_end_of_input()
     worker.orphaned = True
     time.sleep(ORPHAN_GRACE_S)
     os._exit(1)

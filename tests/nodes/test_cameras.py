@@ -13,9 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stream
+from nodes.acquire import gentl
 from nodes.acquire.features import Features
 from nodes.acquire.packing import BITS, unpack
+from nodes.acquire.rate import measure_rate
 from nodes.acquire.timing import Arrival, Timeline
+from nodes.segment.telemetry import telemetry_rows
 from nodes.shared.shipped import CONFIGS
 from stream.config.rig import Sync
 from tests.support import PRODUCER, ROOT, data, exported, summary, wait_for, wingstream
@@ -170,3 +173,117 @@ def test_init_writes_a_rig_that_doctor_tries_and_finds_fault_with(tmp_path):
     assert "FAIL  cam1: " in findings
     assert all(subject in findings for subject in ("of 20 frames a second", "Skew", "Mbit/s", "CPU", "Disk"))
     assert list(tmp_path.iterdir()) == [tmp_path / "rig.yaml"]
+
+
+@pytest.mark.parametrize("asked", [60, 15])
+def test_a_wrong_rate_in_the_rig_neither_invents_nor_drops_frames(start, tmp_path, asked):
+    """The stand-in cannot be given a rate, sends 25 frames a second, and breaks every 17th."""
+    camera = {"name": "a", "genicam": {"serial": "a", "producer": PRODUCER, "metadata_rows": 1}}
+    Path("rig.yaml").write_text(yaml.safe_dump({"fps": asked, "cameras": [camera], "record": {"level": "full"}}))
+    running = start("run", "rig.yaml", "--out", "out", env=os.environ | {"PYTHONPATH": str(ROOT / "tests/standin")})
+    running.reach(55)
+    running.signal(signal.SIGINT)
+    assert f"frames a second, not {asked}; its own rate is used" in running.wait()
+    recording = stream.open_recording("out")
+    assert recording.run["fps"] == pytest.approx(25.075, rel=1e-3)
+    sent = [int(frame.pixels[0, 0]) for frame in recording.frames("a")]
+    assert sent == [number for number in range(1, sent[-1] + 1) if number % 17]
+    assert summary(exported(tmp_path / "out"))["cameras"]["a"]["dropped"] == sent[-1] // 17
+
+
+@pytest.mark.parametrize("timestamps", [True, False])
+@pytest.mark.parametrize("later_fps", [12, 20, 45])
+def test_a_camera_that_changes_its_rate_loses_nothing_and_keeps_its_time(timestamps, later_fps):
+    times_s = np.concatenate([np.arange(0, 5, 1 / 30), np.arange(5, 30, 1 / later_fps)])
+    timeline, placed = Timeline(30, "free", {}.setdefault, paired=False), []
+    for number, time_s in enumerate(times_s):
+        placed += timeline.add(
+            time_s, Arrival(number + 1, round(1e9 * time_s) if timestamps else None, round(1e9 * time_s))
+        )
+    assert [(frame.pixels, frame.dropped) for frame in placed] == [(time_s, 0) for time_s in times_s]
+    assert timeline.rate.fps == pytest.approx(later_fps, rel=0.01)
+    settled = [frame for frame in placed if timestamps or frame.pixels > 12]
+    assert max(abs(frame.frame / 30 + frame.offset_s - frame.pixels) for frame in settled) < 0.005
+    assert sum(frame.instants for frame in placed) >= 0.95 * 30 * 30
+
+
+def test_timestamps_in_another_unit_are_not_believed():
+    arrivals = [Arrival(number, 8 * 40_000_000 * number, 40_000_000 * number) for number in range(1, 40)]
+    assert measure_rate(arrivals) == {"measured_fps": 25, "measured_error": 2e-4, "keeps_time": False}
+
+
+def camera_with(**values):
+    """A tuple stands for an enumeration, which is at its first choice, and None for a command."""
+    ran, nodes = [], {}
+    for name, value in ({"PixelFormat": "Mono16"} | values).items():
+        if value is None:
+            nodes[name] = SimpleNamespace(execute=lambda name=name: ran.append(name))
+        elif isinstance(value, tuple):
+            entries = [SimpleNamespace(symbolic=choice) for choice in value]
+            nodes[name] = SimpleNamespace(value=value[0], symbolics=value, entries=entries)
+        else:
+            nodes[name] = SimpleNamespace(value=value)
+    return Features("cam", SimpleNamespace(**nodes)), ran
+
+
+@pytest.mark.parametrize(
+    ("has", "asked", "fps"),
+    [
+        ({"AcquisitionFrameRateAbs": 10.0}, 40, 40),
+        ({"PS0FrameRate": 10.0}, 131.5, 131.5),
+        ({"SensorVideoStandard": ("PAL25Hz", "NTSC30HZ", "NTSC60HZ")}, 60, 59.94),
+        ({"SensorVideoStandard": ("PAL25Hz", "NTSC30HZ")}, 60, 25),
+        ({"SensorVideoStandard": ("NTSC60HZ",), "SensorFrameRate": "Slow"}, 60, None),
+        ({"IRFrameRate": ("Rate50Hz", "Rate12_5Hz")}, 12.5, 12.5),
+    ],
+)
+def test_the_rate_is_set_and_read_by_whichever_feature_a_camera_has(has, asked, fps):
+    features, _ = camera_with(**has)
+    features.apply({}, Sync(), asked)
+    assert features.describe({})["fps"] == fps
+
+
+def test_a_thermal_camera_is_stopped_set_up_and_corrected():
+    modes = {"SyncMode": ("Disabled", "SelfSyncMaster", "SelfSyncSlave"), "AcquisitionMode": "SingleFrame"}
+    features, ran = camera_with(AcquisitionStop=None, NUCAction=None, IRFormat="TemperatureLinear10mK", **modes)
+    for sync, mode in (("cam", "SelfSyncMaster"), ("other", "SelfSyncSlave"), (None, "Disabled")):
+        features.apply({"NUCAction": True}, Sync(mode="hardware", primary=sync) if sync else Sync(), None)
+        assert (features.read("SyncMode"), features.read("AcquisitionMode")) == (mode, "Continuous")
+    assert ran == ["AcquisitionStop", "NUCAction"] * 3
+    assert features.describe({})["kelvin_per_count"] == 0.01
+    features.apply({"PixelFormat": "Mono8"}, Sync(), None)
+    assert features.describe({})["kelvin_per_count"] is None
+    with pytest.raises(stream.InputError, match="write 'NUCAction: true'"):
+        features.apply({"NUCAction": "now"}, Sync(), None)
+
+
+def test_big_endian_pixels_are_turned_off_or_known():
+    features, _ = camera_with(pgrPixelBigEndian=True)
+    features.apply({}, Sync(), None)
+    assert not features.is_big_endian()
+    features.apply({"pgrPixelBigEndian": True}, Sync(), None)
+    assert features.is_big_endian()
+
+
+def test_a_producer_that_does_not_load_hides_no_camera(tmp_path):
+    Path("a-broken.cti").write_bytes(b"not a library")
+    folders = os.pathsep.join([str(tmp_path), str(Path(PRODUCER).parent)])
+    listed = wingstream("cameras", env=os.environ | {"GENICAM_GENTL64_PATH": folders})
+    assert "serial 2:" in listed.stdout
+    assert "a-broken.cti" in listed.stderr
+
+
+def test_the_usual_folders_are_searched_beside_those_that_are_named(tmp_path, monkeypatch):
+    Path("usual.cti").touch()
+    monkeypatch.setattr(gentl, "USUAL_FOLDERS", (str(tmp_path),))
+    monkeypatch.setenv("GENICAM_GENTL64_PATH", str(Path(PRODUCER).parent))
+    assert {"viky.cti", "usual.cti"} <= {path.name for path in gentl.find_producers(None)}
+
+
+@pytest.mark.parametrize(("top", "bottom"), [(0, 0), (1, 0), (0, 3), (2, 2)])
+def test_rows_of_telemetry_are_found_and_a_horizon_is_not(top, bottom):
+    random = np.random.default_rng(0)
+    frames = random.normal(7000, 4, (6, 60, 80)) + 600 * (np.arange(60) > 50)[:, None]
+    for rows in (frames[:, :top], frames[:, 60 - bottom :]):
+        rows[:] = random.integers(1 << 16, size=rows.shape) * (np.arange(80) < 30)
+    assert telemetry_rows(list(frames.astype(np.uint16))) == (top, bottom)

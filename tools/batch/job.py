@@ -39,7 +39,7 @@ def _plan(source: Path, options: Request) -> Run:
         request = ReplayRequest(assignments=_as_assignments(options), lines=options.lines, landmarks=options.landmarks)
         return plan_replay(Recording(source, warn=False), request)
     settings = resolve_settings(dataclasses.replace(options, sources=[source]))
-    if any(spec.genicam or (spec.simulated and not settings.scene.seconds) for spec in settings.cameras):
+    if any(spec.is_live or (spec.simulated and not settings.scene.seconds) for spec in settings.cameras):
         raise InputError(f"{source}: has live cameras, which never end; a batch takes rigs of files")
     return describe_run(settings, live=False)
 

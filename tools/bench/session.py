@@ -78,8 +78,9 @@ def prepare(settings: Settings, folder: Path) -> Path:
     if running := settings.model_dump(mode="json", include=HOW_TO_RUN, exclude_defaults=True):
         with rig.open("a", encoding="utf-8") as file:
             yaml.safe_dump(running, file)
-    if hasattr(os, "sync"):
-        os.sync()  # Or the kernel would write the stacks out in the middle of a measurement.
+    for stack in folder.glob("*.tif"):  # Or the system would write them out in the middle of a measurement.
+        with stack.open("rb+") as file:
+            os.fsync(file.fileno())
     return rig
 
 

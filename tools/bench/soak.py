@@ -1,6 +1,5 @@
 """A whole night in little: leaks and creep over a long run, and how soon a killed process is back."""
 
-import signal
 import tempfile
 import time
 from collections import Counter
@@ -23,6 +22,7 @@ from tools.run.request import Request, resolve_settings
 NIGHT_HOURS_A_MINUTE = 0.4  # so that a soak of 20 minutes has a night of 8 hours
 SMALL = {"width": 512, "height": 96, "in_view": 2, "seconds": 60}  # wide enough for a bat to leave a track
 SMALL_FPS = 20.0
+FAULTS = {"SIGKILL": psutil.Process.kill, "SIGSTOP": psutil.Process.suspend}  # psutil has both on Windows too.
 CALM_S = 3.0  # between a recovery and the next signal
 
 
@@ -46,8 +46,7 @@ class FaultInjector:
         now_s = time.monotonic()
         processes = message.data["processes"]
         if self._faults is None:
-            kinds = [kind for kind in ("SIGKILL", "SIGSTOP") if hasattr(signal, kind)]
-            self._faults = [(kind, name) for kind in kinds for name in processes]
+            self._faults = [(kind, name) for kind in FAULTS for name in processes]
         if not self._faults:
             self.supervisor.stop()
             return
@@ -58,7 +57,7 @@ class FaultInjector:
                 self._signalled_s = now_s
                 self._restarted = False
                 self._cpu_s = process["cpu_s"]
-                psutil.Process(process["pid"]).send_signal(getattr(signal, kind))
+                FAULTS[kind](psutil.Process(process["pid"]))
         elif not self._restarted:
             self._cpu_s = process["cpu_s"]
         elif process["cpu_s"] != self._cpu_s:

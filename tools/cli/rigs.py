@@ -28,9 +28,13 @@ Producer = Annotated[str | None, Option(metavar="FILE.cti", help="A GenTL produc
 
 
 def _plugged_in(producer: str | None) -> list[dict[str, str]]:
-    from nodes.acquire.probe import list_cameras
+    from nodes.acquire.gentl import find_producers
+    from nodes.acquire.probe import NO_PRODUCER, list_cameras
+    from nodes.acquire.streams import list_usb_cameras
 
-    found = list_cameras(str(Path(producer).absolute()) if producer else None)
+    found = list_cameras(str(Path(producer).absolute())) if producer else list_cameras(None) + list_usb_cameras()
+    if not found and not find_producers(producer):
+        raise InputError(NO_PRODUCER)
     if not found:
         raise InputError("no camera found; check cables and power, and that the producer is the camera vendor's")
     return found
@@ -38,9 +42,14 @@ def _plugged_in(producer: str | None) -> list[dict[str, str]]:
 
 @app.command()
 def cameras(producer: Producer = None) -> None:
-    """List the GenICam cameras."""
+    """List the GenICam and USB cameras."""
     for camera in _plugged_in(producer):
-        print(plain("serial {serial}: {vendor} {model} ({interface}), through {producer}".format(**camera)))
+        line = (
+            "{url}: {model}"
+            if "url" in camera
+            else "serial {serial}: {vendor} {model} ({interface}), through {producer}"
+        )
+        print(plain(line.format(**camera)))
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """Subcommands that run a graph, or talk to one."""
 
 import json
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from stream.errors import InputError, warn
+from stream.errors import InputError
 from tools.cli.options import (
     Calibration,
     Folder,
@@ -50,7 +51,7 @@ def demo(
 
     length = f"scene.seconds={seconds or 'null'}"
     run(
-        [CONFIGS / "rigs" / "demo.yaml"],
+        [str(CONFIGS / "rigs" / "demo.yaml")],
         assignments=[length, *(assignments or [])],
         out=out,
         record=record,
@@ -62,7 +63,8 @@ def demo(
 @app.command()
 def run(
     sources: Annotated[
-        list[Path], Argument(metavar="RIG.yaml | SOURCE...", help="A rig file, or each camera's footage.")
+        list[str],
+        Argument(metavar="RIG.yaml | SOURCE...", help="A rig file, or each camera's footage, rtsp:// or usb: address."),
     ],
     fps: Fps = None,
     species: Species = None,
@@ -81,10 +83,8 @@ def run(
     host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of the rig.")] = None,
 ) -> None:
     """Track animals from cameras or files."""
-    from stream.recording.layout import check_free
-    from tools.run.describe import describe_run
-    from tools.run.launch import launch
     from tools.run.request import Request, resolve_settings
+    from tools.run.start import start_run
 
     request = Request(
         sources=sources,
@@ -99,17 +99,9 @@ def run(
         lines=lines or [],
         landmarks=models or [],
     )
-    settings = resolve_settings(request)
-    if host is None:
-        launch(describe_run(settings, realtime, loop), out, sources[0].parent, monitor)
-        return
-    from tools.run.hosts import Share
-
-    share = Share(settings, host)
-    if out and share.is_hub:
-        check_free(out)
-    with share.handshake(realtime, loop, warn) as (described, peers):
-        launch(described, out, sources[0].parent, monitor, share, peers)
+    first = Path(sources[0])
+    rig_folder = first.parent if os.path.exists(first) else Path()
+    start_run(resolve_settings(request), out, rig_folder, realtime, loop, monitor, host)
 
 
 @app.command()

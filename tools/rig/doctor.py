@@ -52,7 +52,7 @@ def examine(run: Run, rig_folder: Path, disk: Path, seconds: float) -> Iterator[
         recording = Recording(Path(name), warn=False)
         stamps = {camera: list(recording.messages("stamps", camera=camera)) for camera in recording.cameras}
         for camera in run.cameras:
-            yield _delivery(camera.name, stamps[camera.name], reports, run.fps)
+            yield _delivery(camera.name, stamps[camera.name], reports, run.settings.fps or run.fps)
             yield from _link(camera, run.fps)
         yield from _skew(run, stamps)
         yield from _calibration(run)

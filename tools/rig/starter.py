@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 
 from nodes.acquire.probe import describe_camera
+from nodes.acquire.streams import describe_stream
 from stream.config.rig import MAX_CAMERAS, GenICam, Sync
 from stream.errors import InputError, plain
 
@@ -24,29 +25,43 @@ meta:
 """
 
 
+def _genicam_source(name: str, device: dict[str, str]) -> tuple[float, list[str]]:
+    """Its rate, or 0 if that is not known, and its lines."""
+    spec = GenICam(serial=device["serial"], producer=device["producer"])
+    camera = describe_camera(name, spec, Sync(), None)
+    return camera["fps"] or camera.get("measured_fps", 0), [
+        "    genicam:",
+        f"      serial: {json.dumps(spec.serial)}",
+        f"      producer: {json.dumps(spec.producer, ensure_ascii=False)}",
+        "      features:",
+        *(f"        {feature}: {camera['features'][feature]}" for feature in KEPT),
+    ]
+
+
+def _usb_source(device: dict[str, str]) -> tuple[float, list[str]]:
+    fps = describe_stream(device["url"], {})["measured_fps"]
+    return round(fps, 2), [f"    url: {json.dumps(device['url'], ensure_ascii=False)}"]
+
+
 def rig_lines(found: list[dict[str, str]]) -> Iterator[str]:
     """A camera that cannot be used is listed as a comment, with the reason."""
     lines = []
     rates = list[float]()
     for device in found:
-        spec = GenICam(serial=device["serial"], producer=device["producer"])
         name = f"cam{len(rates) + 1}"
         try:
             if len(rates) == MAX_CAMERAS:
                 raise InputError(f"a rig has at most {MAX_CAMERAS} cameras")
-            camera = describe_camera(name, spec, Sync(), None)
+            fps, source = _usb_source(device) if "url" in device else _genicam_source(name, device)
         except InputError as error:
-            lines.append(plain(f"  # Left out, serial {spec.serial}: {error}"))
+            lines.append(plain(f"  # Left out, {device.get('url') or 'serial ' + device['serial']}: {error}"))
             continue
-        rates.append(camera["fps"])
-        lines += [
-            plain(f"  - name: {name}                # {device['vendor']} {device['model']}"),
-            "    genicam:",
-            f"      serial: {json.dumps(spec.serial)}",
-            f"      producer: {json.dumps(spec.producer, ensure_ascii=False)}",
-            "      features:",
-            *(f"        {feature}: {camera['features'][feature]}" for feature in KEPT),
-        ]
+        entry = [plain(f"  - name: {name}                # {device.get('vendor', 'USB')} {device['model']}"), *source]
+        if "url" in device and rates:  # It is more likely the laptop's own webcam than a part of the rig.
+            lines += [f"  # {line[2:]}" for line in entry]
+        else:
+            rates.append(fps)
+            lines += entry
     if not rates:
         raise InputError(f"no camera that was found can be used ({lines[0].strip(' #')})")
     rate = f"fps: {min(rates):g}" if all(rates) else "# fps: 60  # The cameras do not state their rate: put it here."

@@ -35,7 +35,8 @@ class Stage(NamedTuple):
 # fmt: off
 STAGES = {
     # stage                 node           class                                     process      priority    cameras
-    "camera":         Stage("acquire",     "nodes.acquire.live.CameraSource",        "camera",    URGENT,     EACH),
+    "camera":         Stage("acquire",     "nodes.acquire.genicam.CameraSource",     "camera",    URGENT,     EACH),
+    "stream":         Stage("acquire",     "nodes.acquire.network.StreamSource",     "camera",    URGENT,     EACH),
     "file":           Stage("acquire",     "nodes.acquire.playback.FileSource",      "camera",    URGENT,     EACH),
     "simulator":      Stage("acquire",     "nodes.acquire.playback.SimulatedSource", "camera",    URGENT,     EACH),
     "replay":         Stage("acquire",     "nodes.acquire.replay.ReplaySource",      "camera",    URGENT,     EACH),
@@ -172,6 +173,8 @@ def _source(run: Run, spec: CameraSpec) -> NodeSpec:
         return _node("file", spec.name)
     if spec.genicam:
         return _node("camera", spec.name)
+    if spec.url:
+        return _node("stream", spec.name, {"url": spec.url})
     return _node("simulator", spec.name)
 
 

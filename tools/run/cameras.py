@@ -14,6 +14,7 @@ from stream.config.rig import CameraSpec
 from stream.errors import InputError, warn
 
 RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
+SLOWER = 0.03  # A live camera may fall short of a rate by this share. Its frames keep their own times all the same.
 
 
 def describe_source(spec: CameraSpec, settings: Settings) -> CameraDescription:
@@ -21,6 +22,10 @@ def describe_source(spec: CameraSpec, settings: Settings) -> CameraDescription:
         return CameraDescription(
             name=spec.name, **describe_camera(spec.name, spec.genicam, settings.sync, settings.fps)
         )
+    if spec.url:
+        from nodes.acquire.streams import describe_stream
+
+        return CameraDescription(name=spec.name, **describe_stream(spec.url, spec.options))
     if spec.file:
         return _describe_file(Path(spec.file), spec, settings)
     return _describe_simulated(spec, settings)
@@ -56,6 +61,8 @@ def _describe_simulated(spec: CameraSpec, settings: Settings) -> CameraDescripti
 
 def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
     """The rate that the user gave, or else the primary camera's, or else the one that all cameras state."""
+    if any(camera.measured_fps for camera in cameras):
+        return _measured_rate(settings.fps, cameras)
     if settings.fps:
         return settings.fps
     rates: dict[str, float] = {}
@@ -73,6 +80,22 @@ def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
                 f"{first_fps:g}; use one rate, or give the true one with --fps N"
             )
     return next(iter(rates.values()))
+
+
+def _measured_rate(asked_fps: float | None, cameras: list[CameraDescription]) -> float:
+    """That of the fastest live camera, so that each of its frames has an instant. A slower one leaves some out."""
+    rates = []
+    for camera in cameras:
+        if not camera.measured_fps:
+            continue
+        expected = [fps for fps in (asked_fps, camera.fps, float(round(camera.measured_fps))) if fps]
+        agreeing = [fps for fps in expected if -SLOWER <= camera.measured_fps / fps - 1 <= camera.measured_error]
+        rates.append(agreeing[0] if agreeing else camera.measured_fps)
+        if asked_fps and abs(rates[-1] / asked_fps - 1) > SLOWER:
+            warn(
+                f"camera '{camera.name}' sends {rates[-1]:.4g} frames a second, not {asked_fps:g}; its own rate is used"
+            )
+    return max(rates)
 
 
 def calibrate(settings: Settings, species: Species, cameras: list[CameraDescription]) -> list[Camera]:

@@ -20,10 +20,10 @@ LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av
 def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[CameraDescription] | None = None) -> Run:
     """`cameras`, in the rig's order, is for a rig of several hosts, each of which has described its own."""
     species = load_species(settings.species)
+    _check_sources(settings, loops)
     if cameras is None:
         cameras = [describe_source(spec, settings) for spec in settings.cameras]
     fps = frame_rate(settings, cameras)
-    _check_sources(settings, loops)
     _check_wingbeat(settings, species)
     run = Run(
         settings=settings,
@@ -31,7 +31,7 @@ def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[C
         fps=fps,
         cameras=cameras,
         calibration=calibrate(settings, species, cameras),
-        live=live or any(spec.genicam for spec in settings.cameras),
+        live=live or any(spec.is_live for spec in settings.cameras),
         loops=loops,
         lag_frames=LAG,
         **provenance(),
@@ -70,9 +70,10 @@ def provenance() -> dict[str, Any]:
 
 
 def _check_sources(settings: Settings, loops: int) -> None:
-    is_genicam = [bool(spec.genicam) for spec in settings.cameras]
-    if any(is_genicam) and not all(is_genicam):
-        raise InputError("the rig mixes GenICam cameras with other sources, which share no clock; use one kind")
+    if len({spec.is_live for spec in settings.cameras}) > 1:
+        raise InputError("the rig mixes live cameras with other sources, which share no clock; use one kind")
+    if settings.sync.mode != "free" and any(spec.url for spec in settings.cameras):
+        raise InputError(f"sync.mode: {settings.sync.mode} is for GenICam cameras; with a 'url', use free")
     if loops > 1 and not all(spec.file for spec in settings.cameras):
         raise InputError("--loop plays files again, but the rig has other sources; leave it out")
 

@@ -78,7 +78,10 @@ class Share:
         address = self._address(CONTROL_PORT)
         if not self.is_hub:
             with contextlib.closing(Member(self.name, self._key, address, say)) as member:
-                yield Run.of(member.join(rig, described)), member
+                run = Run.of(member.join(rig, described))
+                for told, own in zip(run.settings.cameras, settings.cameras, strict=True):
+                    told.url = own.url  # No host tells another a password.
+                yield run, member
             return
         with contextlib.closing(Hub(self.name, list(self._members), rig, self._key, address)) as hub:
             _wait_for_hosts(hub, say)

@@ -1,14 +1,13 @@
 """Runs a graph for the command line: claims the recording's folder, shows progress, and stops on Ctrl-C."""
 
 import contextlib
-import signal
-from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nodes.shared.run.description import Run
 from stream.errors import RunError
+from stream.messages import Message
 from stream.recording import layout
 from stream.runtime.supervisor import Supervisor
 from tools.run.assemble import assemble
@@ -16,13 +15,14 @@ from tools.run.commands import control_commands
 from tools.run.disk import forecast
 from tools.run.links import monitor_settings
 from tools.run.precompile import precompile
+from tools.run.signals import on_stop_signals
 from tools.run.terminal import Terminal
 
 if TYPE_CHECKING:
     from stream.hosts.handshake import Hub, Member
     from tools.run.hosts import Share
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+ON_SCHEDULE = "Stopped on schedule"
 
 
 def new_folder() -> Path:
@@ -43,7 +43,15 @@ def launch(
     monitor_at: str | None = None,
     share: "Share | None" = None,
     peers: "Hub | Member | None" = None,
-) -> None:
+    until: datetime | None = None,
+) -> bool:
+    """Returns whether the user stopped it."""
+
+    def watch(message: Message) -> None:
+        terminal.show(message)
+        if until and datetime.now(UTC) >= until:
+            supervisor.stop(ON_SCHEDULE)
+
     out = out or new_folder()
     existed = out.exists()
     is_hub = share is None or share.is_hub
@@ -62,12 +70,12 @@ def launch(
         if not is_rejoining:
             layout.create(out, manifest)
         try:
-            supervisor = Supervisor(graph, terminal.show, control_commands(run), peers)
+            supervisor = Supervisor(graph, watch, control_commands(run), peers)
             if peers:
                 peers.control = supervisor.control.address
             terminal.say(f"Recording to {out}: {expected}")
             terminal.say(f"Control and subscribers: {supervisor.control.address}")
-            with _stopping_on_signals(supervisor):
+            with on_stop_signals(supervisor.stop):
                 status = supervisor.run()
         finally:
             if is_hub:
@@ -77,6 +85,7 @@ def launch(
         raise RunError(f"the run ended without {', '.join(supervisor.lost_nodes)}; see 'wingstream info {out}'")
     if terminal.unrecorded:
         raise RunError(f"{terminal.unrecorded} messages could not be saved to {out}")
+    return supervisor.was_stopped and supervisor.stop_reason != ON_SCHEDULE
 
 
 def _release_if_unused(out: Path, existed: bool) -> None:
@@ -86,23 +95,3 @@ def _release_if_unused(out: Path, existed: bool) -> None:
             (out / layout.MANIFEST).unlink()
             if not existed:
                 out.rmdir()
-
-
-@contextlib.contextmanager
-def _stopping_on_signals(supervisor: Supervisor) -> Iterator[None]:
-    """The first Ctrl-C stops the graph in order; a second one does not wait."""
-
-    def stop(number: int, frame: object) -> None:
-        supervisor.stop()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    def is_under_nohup(number: signal.Signals) -> bool:
-        return number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
-
-    wanted = [number for number in STOP_SIGNALS if not is_under_nohup(number)]
-    previous = {number: signal.signal(number, stop) for number in wanted}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

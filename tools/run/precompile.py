@@ -26,6 +26,7 @@ from stream.graph import Graph, NodeSpec
 from stream.node import Context, Services
 from stream.runtime.child import ALLOCATOR, ONE_THREAD
 from stream.runtime.loading import make_node
+from stream.runtime.parent import wait_for_end_of_input
 from tools.run.assemble import STAGES
 
 # Roughly the seconds that each stage takes to compile. The longest go first, so that the cores finish together.
@@ -101,7 +102,7 @@ def _compilers(jobs: list[_Job], run: dict[str, Any]) -> Iterator[list[subproces
 
 
 def _leave_with_parent() -> None:
-    os.read(0, 1)
+    wait_for_end_of_input()
     os._exit(1)
 
 

@@ -1,6 +1,7 @@
 """From what the user asked for, in a rig file and in flags, to checked settings."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 from nodes.landmarks.model import model_folder
 from nodes.shared.run.settings import Settings
-from stream.config.rig import assign, split_pair, validate
+from stream.config.rig import assign, is_camera_address, split_pair, validate
 from stream.config.text import read_yaml
 from stream.errors import InputError
 
@@ -17,7 +18,7 @@ from stream.errors import InputError
 class Request:
     """The command line's part of a rig. What it gives overrides the rig file."""
 
-    sources: list[Path]  # one rig file, or each camera's footage
+    sources: Sequence[Path | str]  # one rig file, or each camera's footage or address
     fps: float | None = None
     species: str | None = None
     calibration: Path | None = None
@@ -47,13 +48,15 @@ def command_line_settings(content: dict[str, Any]) -> Settings:
     return settings
 
 
-def _rig_content(sources: list[Path]) -> dict[str, Any]:
+def _rig_content(given: Sequence[Path | str]) -> dict[str, Any]:
     """The rig as plain values, before any flag."""
+    addresses = [str(source) for source in given if is_camera_address(str(source))]
+    sources = [Path(source) for source in given if not is_camera_address(str(source))]
     rig_files = [path for path in sources if is_rig_file(path)]
     if not rig_files:
-        return {"cameras": [{"name": _camera_name(path), "file": str(path)} for path in sources]}
+        return {"cameras": _live_cameras(addresses) + [{"name": _camera_name(p), "file": str(p)} for p in sources]}
     rig_file = rig_files[0]
-    if len(sources) > 1:
+    if len(given) > 1:
         for path in sources:
             if not path.exists():
                 raise InputError(f"{path}: no such file; if it belongs to the word before it, put quotes around both")
@@ -64,6 +67,20 @@ def _rig_content(sources: list[Path]) -> dict[str, Any]:
     if "species" not in settings.model_fields_set:
         del content["species"]  # A landmark model has to match a species that was chosen, but not the default.
     return content
+
+
+def _live_cameras(addresses: list[str]) -> list[dict[str, str]]:
+    """A network camera is named by its host, and a USB one by its device. Those of one name are numbered."""
+    names = []
+    for address in addresses:
+        if address.lower().startswith("usb:"):
+            names.append(re.sub(r"\W+", "-", address[len("usb:") :].removeprefix("/dev/")).strip("-")[:40] or "usb")
+        else:
+            names.append(re.split(r":\d+|[/?]", address.partition("://")[2].rpartition("@")[2])[0] or "camera")
+    return [
+        {"name": f"{name}-{number}" if names.count(name) > 1 else name, "url": address}
+        for number, (name, address) in enumerate(zip(names, addresses, strict=True), 1)
+    ]
 
 
 def _camera_name(footage: Path) -> str:

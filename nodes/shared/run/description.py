@@ -33,6 +33,11 @@ class CameraDescription(Part):
     bits: int = 16
     fps: float | None = None  # that the source states
     frames: int | None = None  # None if it is endless, or does not say
+    # Of a live camera:
+    measured_fps: float | None = None  # None if it sent nothing when it was tried, as it waits for a trigger
+    measured_error: float = 0.0  # the most by which that may be off, as a share
+    keeps_time: bool = True  # False if its timestamps did not go with the computer's clock
+    producer: str | None = None  # that found it
 
 
 class LandmarkModels(Part):

@@ -1,15 +1,22 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
+import difflib
+import re
+import zoneinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from nodes.shared.shipped import CONFIGS
 from stream.config.rig import Name, Rig, Section, anchored
 from stream.errors import suggestion
 
 MAX_SHAPES = 64  # lines, planes or regions
+MOMENT = re.compile(
+    r"(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(:(?P<second>[0-5]\d))?"
+    r"|(?P<sun>sunset|sunrise) *(?P<minutes>[+-] *\d{1,3})?"
+)
 Level = Literal["results", "patches", "full"]
 WindSpeed = Annotated[float, Field(ge=-30, le=30)]
 
@@ -130,6 +137,47 @@ class RecordSettings(Section):
     reserve_mb: float = Field(default=1000.0, ge=0)
 
 
+def _check_zone(name: str) -> str:
+    if name not in (zones := zoneinfo.available_timezones()):
+        nearest = difflib.get_close_matches(name, zones, n=1)
+        raise ValueError(f"no such time zone; give one such as {nearest[0] if nearest else 'America/Chicago'}")
+    return name
+
+
+class Site(Section):
+    name: str = ""
+    latitude: float | None = Field(default=None, ge=-90, le=90)  # degrees north
+    longitude: float | None = Field(default=None, ge=-180, le=180)  # degrees east
+    time_zone: Annotated[str, AfterValidator(_check_zone)] | None = None  # by default, that of the place
+
+    @model_validator(mode="after")
+    def _is_a_place(self) -> Self:
+        if (self.latitude is None) != (self.longitude is None):
+            raise ValueError("give both latitude and longitude")
+        return self
+
+
+def _check_moment(text: str) -> str:
+    if not MOMENT.fullmatch(text):
+        raise ValueError("give a time such as 19:30, or minutes from the sun such as sunset-30 or sunrise+15")
+    return text
+
+
+Moment = Annotated[str, AfterValidator(_check_moment)]
+
+
+class Schedule(Section):
+    start: Moment | None = None
+    stop: Moment | None = None
+    nights: int | None = Field(default=None, ge=1)
+
+    @model_validator(mode="after")
+    def _has_an_end(self) -> Self:
+        if (self.start or self.nights) and not (self.start and self.stop):
+            raise ValueError("give both a start and a stop")
+        return self
+
+
 class FieldConditions(Section):
     """What makes a simulated emergence hard. A warmth is 0 for the sky and 1 for a body."""
 
@@ -205,6 +253,8 @@ class Settings(Rig):
     monitor: MonitorSettings = MonitorSettings()
     record: RecordSettings = RecordSettings()
     scene: SceneSettings = SceneSettings()
+    site: Site = Site()
+    schedule: Schedule = Schedule()
 
     def anchor(self, folder: Path) -> None:
         def model(name: str) -> str:
@@ -228,4 +278,10 @@ class Settings(Rig):
         names = [line.name for line in self.count.lines] + [plane.name for plane in self.count.planes]
         if len(set(names)) < len(names):
             raise ValueError("two lines or planes have the same name; rename one")
+        return self
+
+    @model_validator(mode="after")
+    def _knows_its_sun(self) -> Self:
+        if "sun" in f"{self.schedule.start}{self.schedule.stop}" and self.site.latitude is None:
+            raise ValueError("a schedule that follows the sun needs site.latitude and site.longitude; add them")
         return self

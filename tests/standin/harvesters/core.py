@@ -13,6 +13,13 @@ FPS, WIDTH, HEIGHT, PADDING, BROKEN_EVERY = 25 * 1.003, 64, 33, 4, 17
 WIRE = Path("wire")
 
 
+def first_trigger_s():
+    try:
+        return float(WIRE.read_text())
+    except FileNotFoundError:
+        return None
+
+
 class Callback:
     pass
 
@@ -48,11 +55,11 @@ class Acquirer:
         if self._nodes.TriggerMode.value == "Off" and not WIRE.exists():
             Path("wire.new").write_text(str(time.time()))
             Path("wire.new").rename(WIRE)
-        self._first = self._next = int((time.time() - float(WIRE.read_text())) * FPS) + 1 if WIRE.exists() else 1
+        self._first = self._next = int((time.time() - began) * FPS) + 1 if (began := first_trigger_s()) else 1
 
     def try_fetch(self, timeout, is_raw):
-        plugged = WIRE.exists() and not Path(f"unplugged-{self._serial}").exists()
-        if not plugged or time.time() < float(WIRE.read_text()) + self._next / FPS:
+        began = first_trigger_s()
+        if not began or Path(f"unplugged-{self._serial}").exists() or time.time() < began + self._next / FPS:
             return time.sleep(timeout)
         trigger, self._next = self._next, self._next + 1
         if trigger % BROKEN_EVERY == 0:
@@ -69,6 +76,7 @@ class Acquirer:
         )
 
     def stop(self):
-        pass
+        if self._nodes.TriggerMode.value == "Off":
+            WIRE.unlink(missing_ok=True)
 
     destroy = stop

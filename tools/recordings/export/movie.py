@@ -16,6 +16,7 @@ import numpy as np
 from nodes.acquire.footage import CutShortError, Timeline, open_footage
 from nodes.shared.pictures import Stretch, paint
 from nodes.shared.run.description import Run
+from stream.config.text import file_name
 from stream.errors import InputError
 from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Poses, Tracks2D
 from stream.recording.reader import Recording
@@ -165,7 +166,7 @@ class Overlay:
 def export_mp4(recording: Recording, folder: Path) -> list[Path]:
     """A camera is named after its file, so a film of that name alone could take the footage's place."""
     run = Run.of(recording.run)
-    paths = [folder / f"{camera}_tracks.mp4" for camera in run.names]
+    paths = [folder / f"{file_name(camera)}_tracks.mp4" for camera in run.names]
     for camera, path in zip(run.names, paths, strict=True):
         _write_film(recording, run, camera, path)
     return paths

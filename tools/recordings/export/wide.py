@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.shared.run.description import Run
+from stream.config.text import file_name
 from stream.errors import InputError, warn
 from stream.messages import Array
 from stream.recording.reader import Recording
@@ -141,7 +142,7 @@ def _views(recording: Recording) -> Iterator[tuple[str, Individuals]]:
 def export_dlc(recording: Recording, folder: Path) -> Iterator[Path]:
     for camera, individuals in _views(recording):
         if camera:
-            path = folder / f"{camera}_dlc.csv"
+            path = folder / f"{file_name(camera)}_dlc.csv"
             lines = _dlc_lines(individuals, PICTURE_VALUES)
         else:
             path = folder / "dlc_3d.csv"
@@ -164,7 +165,7 @@ def export_dltdv(recording: Recording, folder: Path) -> Iterator[Path]:
     """Points are numbered individual by individual. Pixels count from 1, as in DLTdv 8."""
     for camera, individuals in _views(recording):
         if camera:
-            path = folder / f"{camera}_xypts.csv"
+            path = folder / f"{file_name(camera)}_xypts.csv"
             lines = _dltdv_lines(individuals, ["cam1_X", "cam1_Y"], origin=1)
         else:
             path = folder / "xyzpts.csv"
