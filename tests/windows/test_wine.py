@@ -1,5 +1,6 @@
 """The wheel in a Windows Python, under wine. `tests/windows/setup` installs it."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -24,14 +25,20 @@ def environment():
 
 
 def begin(*arguments, program=WINGSTREAM, log="log.txt"):
-    """Output goes to a file, as wine's server would hold a pipe open."""
+    """Under wine, Python cannot start with a file for its output, so that goes through a pipe."""
+    command = ["wine", str(program), *map(str, arguments)]
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    process = subprocess.Popen(command, env=environment(), **streams)
     with open(log, "w") as file:
-        command = ["wine", str(program), *map(str, arguments)]
-        return subprocess.Popen(command, env=environment(), stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+        process.copier = subprocess.Popen(["cat"], stdin=process.stdout, stdout=file)
+    return process
 
 
 def windows(*arguments, **options):
-    status = begin(*arguments, **options, log="done.txt").wait(PATIENCE_S)
+    process = begin(*arguments, **options, log="done.txt")
+    status = process.wait(PATIENCE_S)
+    with contextlib.suppress(subprocess.TimeoutExpired):  # Wine's own services may hold the pipe open.
+        process.copier.wait(1)
     said = Path("done.txt").read_text(errors="replace")
     assert status == 0, said
     return said

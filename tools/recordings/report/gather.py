@@ -12,7 +12,9 @@ from nodes.shared.poses import DETAILS, ERROR_BARS, detail, optional_column
 from nodes.shared.run.description import Run
 from nodes.shared.totals import Totals
 from stream.messages import Array, Crossings, Event, Poses, Tracks2D
+from stream.recording.layout import stream_name
 from stream.recording.reader import Recording
+from stream.topics import TOPICS
 from stream.transport.codec import decode, payload_prefix
 from tools.recordings.wind import MeanWind
 
@@ -188,7 +190,7 @@ def _read_results(recording: Recording, camera: str, found: Findings) -> None:
     rows_prefix = payload_prefix("tracks2d" if camera else "poses")
     crossings_prefix = payload_prefix("crossings")
     sampled_camera = "" if found.run.is_3d else found.run.names[0]
-    for entry in recording.entries(f"results-{camera}" if camera else "results"):
+    for entry in recording.entries(stream_name(TOPICS["crossings"], camera, recording.format_version)):
         if entry.payload.startswith(rows_prefix):
             frame = round(entry.time_ns * fps / 1e9)
             if camera:
