@@ -96,6 +96,8 @@ class View(Message):
     outline: Array
     parts: Array | None = None  # (n, 7) `core` and `wingtips` side by side, for pose; NaN where not known
     aim_error_px: float = 0.0  # the standard deviation that all of `xy` share, as the camera shakes
+    velocity: Array | None = None  # (n, 2) px for each of the rig's instants; None if the cameras share a trigger
+    instants: int = 1  # as in `Frame`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +122,16 @@ class ViewSet(Message):
     outline: Array
     parts: Array | None = None
     aim_error_px: float = 0.0  # the root mean square of the views'
+    velocity: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibrated(Message):
+    """The rig that a live run has found from its animals."""
+
+    cameras: list[dict[str, Any]]
+    delays_s: list[float]  # by which each camera's frames seem later than they were taken
+    text: str  # how well it is known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +143,9 @@ class Paths2D(Message):
     settled: Array  # records: the final rows of `frame`
     offset_s: float = 0.0
     instants: int = 1
+    # A camera that is slower than the rig counts its own frames. These are that count for `seen` and for `settled`.
+    own_frames: list[int] | None = None
+    late: float = 0.0  # own frames by which `seen` was taken after its number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +160,7 @@ class Paths3D(Message):
     clarity: Array  # (seen, cameras)
     settled: Array
     parts: Array | None = None  # (seen, cameras, 7)
+    calibration: list[dict[str, Any]] | None = None  # the cameras from here on, if they have just changed
 
 
 @dataclass(frozen=True, kw_only=True)

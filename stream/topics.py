@@ -30,6 +30,7 @@ TOPICS = {
         Topic("views", m.View, urgent=True),
         Topic("keyed", m.Keyed, urgent=True),
         Topic("sets", m.ViewSet, urgent=True),
+        Topic("calibrations", m.Calibrated, essential=True),
         Topic("paths2d", m.Paths2D),
         Topic("paths3d", m.Paths3D, urgent=True),
         Topic("beats", m.Beats, urgent=True),

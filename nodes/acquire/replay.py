@@ -23,7 +23,16 @@ TOPICS_BY_LEVEL = {
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
 _OWN = {"dropped", "gap", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
-_AFTER_SEGMENTATION = {"calibration", "late", "shed", "overflow", "unmarked", "unfitted", "aliased"} | FROM_DETECTIONS
+_AFTER_SEGMENTATION = {
+    "calibration",
+    "calibrated",
+    "late",
+    "shed",
+    "overflow",
+    "unmarked",
+    "unfitted",
+    "aliased",
+} | FROM_DETECTIONS
 NOT_RETOLD = {
     "results": _OWN,
     "patches": _OWN | _AFTER_SEGMENTATION,

@@ -34,11 +34,13 @@ class Boundary:
         self._next_report_s = 0.0
         self._last = Message()
 
-    def step(self, rows: Message, tracks: Array, positions: Array, observed_frames: int) -> Iterator[Message]:
+    def step(
+        self, rows: Message, tracks: Array, positions: Array, observed: bool, instants: int = 1
+    ) -> Iterator[Message]:
         distance, along = self._axes @ positions.T - self._origin
         crossed = self._tally.step(rows.frame, tracks, distance, along)
         self._last = rows
-        self._observed_frames += observed_frames
+        self._observed_frames += instants if observed else 0
         if len(crossed) or rows.time_s >= self._next_report_s:
             yield self._report(crossed)
 

@@ -63,7 +63,7 @@ class CountLines(_Count):
             yield from self._report_hidden(message)
         for boundary in self._boundaries:
             observed = self._hidden.get(boundary.spec.name, 0) < BLIND
-            yield from boundary.step(message, message.track, message.xy, message.instants if observed else 0)
+            yield from boundary.step(message, message.track, message.xy, observed, message.instants)
 
     def _replace_lines(self, lines: list[Line]) -> Iterator[Message]:
         """A line that has not changed keeps its tally."""
@@ -104,4 +104,4 @@ class CountPlanes(_Count):
 
     def process(self, poses: Poses) -> Iterator[Message]:
         for boundary in self._boundaries:
-            yield from boundary.step(poses, poses.track, poses.xyz, observed_frames=int(poses.cameras >= 2))
+            yield from boundary.step(poses, poses.track, poses.xyz, observed=poses.cameras >= 2)

@@ -28,6 +28,9 @@ PASSING = (
     "unfollowed",
     "frozen",
     "shifted",
+    "gap",
+    "slept",
+    "stepped",
 )
 
 
@@ -72,6 +75,8 @@ class Figures:
             self._events.append({key: getattr(message, key) for key in ("time_s", "kind", "text", "fault")})
             subject = message.data.get("process", message.kind), message.camera
             self._faults.pop(subject, None)  # The next word on a subject replaces the last.
+            if message.kind == "gap":
+                self._faults.pop(("disconnected", message.camera), None)
             self._warnings.add(message)
             if message.fault and not is_warning(message):
                 self._faults[subject] = message
@@ -117,6 +122,7 @@ class Figures:
             "latency_ms": nodes.get("publish", {}).get("latency_ms", {}),
             "disk": nodes.get("record", {}),
             "faults": [{"text": fault.text, "remedy": fault.remedy} for fault in lasting],
+            "calibrating": nodes.get("calibrate", {}).get("progress"),
             "warnings": self._warnings.listed(),
             "events": list(self._events),
             "settings": self._settings,

@@ -6,9 +6,11 @@ from typing import Any
 from nodes.monitor.figures import Figures
 from nodes.monitor.server import Server
 from nodes.monitor.stage import Stage
+from nodes.shared.geometry.camera import Camera
 from nodes.shared.run.description import Run
 from nodes.shared.totals import LineTotals
 from stream.errors import InputError
+from stream.messages import Status
 from stream.node import Context, Device, Services
 from stream.transport.codec import Packet
 from stream.transport.control import request
@@ -33,7 +35,8 @@ class Monitor(Device):
             body = Body(run.species)
             self._surface = {"points": len(body.names), "triangles": body.triangles.tolist()}
         self._lock = threading.Lock()  # between the graph's thread and the server's
-        self._counted = "" if run.is_3d else run.names[0]  # whose rows are the animals in view
+        self._cameras = run.calibration if run.is_3d and not run.calibrates_itself else []
+        self._calibrations = 0  # that the run has found or corrected
         self._next_sample_s = 0.0
         self._watched = bool(context.restarts)
         own = context.settings
@@ -47,15 +50,23 @@ class Monitor(Device):
         with self._lock:
             if packet.topic.name not in DRAWN:
                 self._figures.add(packet.message)
+                if isinstance(packet.message, Status):
+                    self._follow_rig(packet.message.data["nodes"].get("track3d", {}).get("rig"))
                 return
             self._stage.add(packet)
             if (
                 packet.topic.name in ("tracks2d", "poses")
-                and packet.camera == self._counted
+                and packet.camera == ("" if self._cameras else self._run.names[0])  # whose rows are the animals in view
                 and packet.time_s >= self._next_sample_s
             ):
                 self._next_sample_s = packet.time_s + 1 / SAMPLES_A_SECOND
                 self._figures.add(packet.message)
+
+    def _follow_rig(self, rig: dict[str, Any] | None) -> None:
+        if rig and rig["cameras"] != [camera.as_dict() for camera in self._cameras]:
+            self._cameras = [Camera.from_dict(camera) for camera in rig["cameras"]]
+            self._stage.cameras = dict(zip(self._run.names, self._cameras, strict=True))
+            self._calibrations += 1
 
     def poll(self) -> None:
         watched = self._server.viewers > 0
@@ -86,7 +97,7 @@ class Monitor(Device):
                 "poses": self._stage.poses(int(asked.get("poses", -1))),
             }
             if asked.get("figures"):
-                update["figures"] = self._figures.snapshot()
+                update["figures"] = self._figures.snapshot() | {"calibrations": self._calibrations}
             if asked.get("rig"):
                 update["rig"] = self._rig()
             if chosen := asked.get("animal"):  # its camera and track
@@ -99,12 +110,13 @@ class Monitor(Device):
         for index, name in enumerate(run.names):
             height, width = run.shapes[name]
             cameras.append({"name": name, "width": width, "height": height})
-            if run.is_3d:
-                camera = run.calibration[index]
+            if self._cameras:
+                camera = self._cameras[index]
                 corners = [[0, 0, 1], [width, 0, 1], [width, height, 1], [0, height, 1]] @ camera.rays.T
                 cameras[-1] |= {"centre": camera.centre.tolist(), "corners": corners.tolist()}
         return {
             "cameras": cameras,
+            "calibrations": self._calibrations,
             "fps": run.fps,
             "meta": run.settings.meta,
             "species": run.species.name,

@@ -44,7 +44,7 @@ class Stage:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._cameras = dict(zip(run.names, run.calibration, strict=False))
+        self.cameras = dict(zip(run.names, run.calibration, strict=False))
         self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
         self._marks = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in self._rows}
         self._fits: deque[Packet] = deque(maxlen=KEPT_FRAMES)
@@ -162,7 +162,7 @@ class Stage:
         overlay = {"track": tracks.track.tolist(), "xy": tracks.xy} if tracks else {"track": [], "xy": np.zeros(0)}
         if poses:
             points = np.concatenate([poses.xyz[:, None], poses.landmarks], axis=1)
-            overlay |= {"posed": poses.track.tolist(), "skeletons": self._cameras[camera].project(points)}
+            overlay |= {"posed": poses.track.tolist(), "skeletons": self.cameras[camera].project(points)}
         return overlay | self._marked(camera, frame)
 
     def _crop(self, camera: str, owner: str, track: int) -> bytes | None:
@@ -173,7 +173,7 @@ class Stage:
         row = _row_of(rows, track)
         if row is None:
             return None
-        centre = rows.xy[row] if owner else self._cameras[camera].project(rows.xyz[row])
+        centre = rows.xy[row] if owner else self.cameras[camera].project(rows.xyz[row])
         if not (np.all(centre >= 0) and np.all(centre < self._run.shapes[camera][::-1])):
             return None
         inside = ((preview.boxes[:, :2] <= centre) & (centre < preview.boxes[:, :2] + preview.boxes[:, 2:])).all(axis=1)

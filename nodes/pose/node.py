@@ -8,7 +8,7 @@ import numpy as np
 from nodes.pose import colony, estimator, figure, state
 from nodes.pose.estimates import Estimates, Landmarks, unknown_estimates
 from nodes.shared.body.species import Species
-from nodes.shared.geometry.camera import camera_table
+from nodes.shared.geometry.camera import Camera, camera_table
 from nodes.shared.numerics.kernel import Record, warming
 from nodes.shared.run.description import Run
 from nodes.shared.tracking.handover import unknown_parts
@@ -48,6 +48,8 @@ class Pose(Node):
         if isinstance(beats, Shed):
             self._shed = "pose" in beats.work
             return
+        if beats.calibration:
+            self._estimator.cameras[:] = camera_table([Camera.from_dict(camera) for camera in beats.calibration])
         if self._enabled and not self._shed:
             self._observe(beats.seen, beats.outline, beats.clarity, beats.parts)
         if beats.frame >= 0:

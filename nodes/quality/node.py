@@ -34,7 +34,7 @@ class Quality(Node):
         self._lines = run.settings.count.lines
         self._ignored = run.settings.segment.ignore
         self._look_frames = max(round(run.fps / LOOKS_HZ), 1)
-        self._batch_frames = max(round(run.fps * BATCH_S), 1)
+        self._batch_frames = max(round(run.fps_of(context.camera) * BATCH_S), 1)
         self._looks: deque[Detections] = deque(maxlen=WAITING_LOOKS)
         self._changes: deque[Change] = deque()
         self._batch: list[Tracks2D] = []
@@ -66,7 +66,7 @@ class Quality(Node):
         yield from self._tell(self._unfound.judge() if self._unfound else self._findings(final=True))
 
     def _take_tracks(self, rows: Tracks2D) -> Iterable[Message] | None:
-        if rows.frame != self._last.frame + 1:
+        if rows.frame != self._last.frame + rows.instants:
             self._sum_up()
         self._last = rows
         self._batch.append(rows)

@@ -22,5 +22,5 @@ def _leading_rows(frame: Array) -> int:
     """Medians along the rows leave out animals, and the few words of telemetry that happen to be like the picture."""
     rows = frame[: MOST_ROWS + USUAL_ROWS].astype(np.int32)
     steps = np.median(np.abs(np.diff(rows, axis=0)), axis=1)
-    unlike = np.flatnonzero(steps[:MOST_ROWS] > UNLIKE * max(steps[MOST_ROWS:].max(), 1))
+    unlike = np.flatnonzero(steps[:MOST_ROWS] > UNLIKE * max(np.quantile(steps[MOST_ROWS:], 0.75), 1))
     return int(unlike[-1]) + 1 if len(unlike) else 0

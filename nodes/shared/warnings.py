@@ -6,7 +6,7 @@ from stream.messages import Event
 
 FROM_TRACKS = {"broken", "brief", "mixed"}
 FROM_DETECTIONS = {"faint", "untracked", "restless", "large", "overlap", "shake", "empty"}
-KINDS = FROM_TRACKS | FROM_DETECTIONS
+KINDS = FROM_TRACKS | FROM_DETECTIONS | {"calibrated"}
 
 
 class Warnings:

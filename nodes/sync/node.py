@@ -1,5 +1,6 @@
 """Puts the cameras' views of one instant together."""
 
+import dataclasses
 from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nodes.shared.run.description import Run
-from nodes.shared.tracking.handover import unknown_parts
+from nodes.shared.tracking.handover import ROWS, unknown_parts
 from stream.errors import counted
 from stream.messages import Event, Message, Timeout, View, ViewSet
 from stream.node import Context, Gate
@@ -15,7 +16,7 @@ from stream.node import Context, Gate
 WAITING_FRAMES = 64  # that a camera may be ahead in a run from files
 REPORT_LATE_EVERY_S = 2.0  # so that a slow camera does not flood the events
 SKEW_RATE = 0.02  # the weight of one frame in a camera's mean skew, which smooths the jitter of arrival
-ROWS = ("track", "slot", "xy", "area", "clarity", "flap", "outline")
+BETWEEN_CLARITY = 0.3  # as for an animal that touches another: its place counts, and its wings hardly
 
 
 class _Span(NamedTuple):
@@ -33,7 +34,9 @@ class Synchronize(Gate):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.inputs = (context.settings.get("input", "views"), "timeouts")
-        names = Run.of(context.run).names
+        run = Run.of(context.run)
+        names = run.names
+        self._fps = run.fps
         self._queues = {name: deque[View]() for name in names}
         self._timed_out = {name: deque[_Span]() for name in names}
         self._late = dict.fromkeys(names, 0)  # frames, by camera
@@ -48,6 +51,7 @@ class Synchronize(Gate):
         elif message.frame <= self._frame or self._has_timed_out(message.camera, message.frame):
             self._late[message.camera] += 1
         else:
+            self._queues[message.camera].extend(self._between(message))
             self._queues[message.camera].append(message)
         yield from self._release(wait=True)
         if self._reported_late != self._late and message.time_s >= self._next_report_s:
@@ -63,6 +67,21 @@ class Synchronize(Gate):
 
     def status(self) -> dict[str, Any]:
         return {"late": self._late, "skew_ms": self._skew_ms}
+
+    def _between(self, view: View) -> Iterator[View]:
+        """A camera that is slower than the rig, at the instants since its last frame. Only places can be had there."""
+        if view.velocity is None:
+            return
+        for frame in range(max(view.frame - view.instants, self._frame) + 1, view.frame):
+            yield dataclasses.replace(
+                view,
+                frame=frame,
+                time_s=frame / self._fps,
+                xy=view.xy - (view.frame - frame) * view.velocity,
+                clarity=np.minimum(view.clarity, np.float32(BETWEEN_CLARITY)),
+                outline=np.full_like(view.outline, np.nan),
+                parts=None,
+            )
 
     def _report_late(self) -> Iterator[Message]:
         for camera, total in self._late.items():
@@ -119,6 +138,7 @@ class Synchronize(Gate):
         counts = [len(view.xy) if view else 0 for view in views]
         rows: dict[str, Any] = {name: np.concatenate([getattr(view, name) for view in came]) for name in ROWS}
         parts = [unknown_parts(len(view.xy)) if view.parts is None else view.parts for view in came]
+        velocities = [view.velocity for view in came if view.velocity is not None]
         return ViewSet(
             frame=came[0].frame,
             time_s=came[0].time_s,
@@ -128,5 +148,6 @@ class Synchronize(Gate):
             start=np.cumsum([0, *counts]),
             parts=np.concatenate(parts),
             aim_error_px=(sum(view.aim_error_px**2 for view in came) / len(came)) ** 0.5,
+            velocity=np.concatenate(velocities) if len(velocities) == len(came) else None,
             **rows,
         )

@@ -44,7 +44,7 @@ def cut_variance(track: Record) -> float:
 
 
 @leaf
-def predict(tracker: Tracker, track: Record, frames: int) -> None:
+def predict(tracker: Tracker, track: Record, frames: float) -> None:
     density = tracker.camera.density * tracker.camera.density_factor * track.size**2
     kalman.predict(track.state, track.covariance, frames, density)
 

@@ -15,7 +15,7 @@ from nodes.shared.tracking.table import by_track
 from nodes.track2d import clutter, flow, tracker
 from nodes.track2d.aim import Aim
 from nodes.track2d.filtering import LEAST_PEAK_SCATTER
-from nodes.track2d.state import CAMERA, HISTORY, TRACK, Bodies
+from nodes.track2d.state import CAMERA, HISTORY, LEAST_STEP_FRAMES, TRACK, Bodies
 from stream.messages import Array, Detections, Message, Paths2D, View
 from stream.node import Context, Node
 
@@ -30,19 +30,20 @@ SURE_STRENGTH = 4.0  # for detections that state none, which passed a fixed thre
 
 def _camera_record(run: Run, name: str, restarts: int) -> Array:
     species = run.species
+    fps = run.fps_of(name)
     cameras = np.zeros(1, CAMERA)
     camera = cameras[0]
     camera["height"], camera["width"] = run.shapes[name]
-    camera["slowest"] = species.speed_m_s.low / species.span_m / run.fps
-    camera["slowest_sizes"] = species.speed_m_s.low / species.size_m / run.fps
-    camera["typical_speed"] = species.speed_m_s.typical / species.size_m / run.fps
-    camera["fastest"] = species.speed_m_s.high / species.size_m / run.fps
-    camera["creep"] = CREEP_SIZES_S / run.fps
-    camera["beats"] = min(species.wingbeat_hz.typical / run.fps, MAX_BEATS)
-    camera["density"] = (species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / run.fps**3 + CENTRE_WANDER**2
-    camera["coast"] = max(round(run.settings.track.coast_s * run.fps), LAG)
-    camera["check_every"] = max(round(SWAY_S * run.fps), 2 * HISTORY)
-    camera["clutter_memory"] = max(clutter.MEMORY_S * run.fps, clutter.MIN_MEMORY_FRAMES)
+    camera["slowest"] = species.speed_m_s.low / species.span_m / fps
+    camera["slowest_sizes"] = species.speed_m_s.low / species.size_m / fps
+    camera["typical_speed"] = species.speed_m_s.typical / species.size_m / fps
+    camera["fastest"] = species.speed_m_s.high / species.size_m / fps
+    camera["creep"] = CREEP_SIZES_S / fps
+    camera["beats"] = min(species.wingbeat_hz.typical / fps, MAX_BEATS)
+    camera["density"] = (species.agility_m_s2 / species.size_m) ** 2 * MANOEUVRE_S / fps**3 + CENTRE_WANDER**2
+    camera["coast"] = max(round(run.settings.track.coast_s * fps), LAG)
+    camera["check_every"] = max(round(SWAY_S * fps), 2 * HISTORY)
+    camera["clutter_memory"] = max(clutter.MEMORY_S * fps, clutter.MIN_MEMORY_FRAMES)
     camera["last_serial"] = camera["last_label"] = restarts * IDS_A_START
     camera["density_factor"] = 1.0
     camera["peak_scatter"] = 2 * LEAST_PEAK_SCATTER
@@ -86,23 +87,57 @@ class Track2D(Node):
         recent["frame"] = -1
         clutter_map = clutter.empty_map(run.shapes[context.camera])
         self._memory = (self._tracks, self._camera, flow.empty_flow(), clutter_map, recent)
-        self._waiting: deque[dict[str, Any]] = deque()  # when each frame was taken whose rows are not final
+        self._own_fps = run.fps_of(context.camera)
+        self._is_triggered = run.settings.sync.mode in ("hardware", "software")
+        self._waiting: deque[tuple[int, dict[str, Any]]] = deque()  # frames whose rows are not final: step, and when
         self._frame = self._published_frame = -1
-        self._aim = Aim(run.fps)
+        self._step = -1  # the last frame's number, in the camera's own count
+        self._late = 0.0  # of its own frames, by which it was taken after that
+        self._aim = Aim(self._own_fps)
         with warming("track2d"):
-            tracker.step(-1, 1, self._memory, *_no_bodies())
+            tracker.step(-1, 1.0, 0.0, self._memory, *_no_bodies())
             tracker.settle(self._tracks, self._camera, 0)
 
     def process(self, found: Detections) -> Iterator[Message]:
         self._published_frame = found.published_frame
-        while self._waiting and self._waiting[0]["frame"] < found.frame - LAG:  # after lost frames
+        step, late = self._own_time(found)
+        while self._waiting and self._waiting[0][0] < step - LAG:  # after lost frames
             yield self._settle(NOTHING_SEEN)
-        slots, serials, clarity, seen = tracker.step(
-            found.frame, found.frame - self._frame, self._memory, *_bodies(found)
-        )
-        self._frame = found.frame
+        passed = max(step - self._step + (late - self._late), LEAST_STEP_FRAMES)
+        slots, serials, clarity, seen = tracker.step(step, passed, late, self._memory, *_bodies(found))
+        if step != found.frame:
+            seen["frame"] = found.frame
+        self._frame, self._step, self._late = found.frame, step, late
         self._aim.add(found.shift_px)
-        yield View(
+        yield self._view(found, slots, serials, clarity)
+        self._waiting.append((step, {name: getattr(found, name) for name in WHEN}))
+        if self._waiting[0][0] <= step - LAG:
+            yield self._settle(seen)
+        else:
+            yield self._paths(-1, {"frame": -1}, seen, np.zeros(0, SETTLED_2D))
+
+    def finish(self) -> Iterator[Message]:
+        while self._waiting:
+            yield self._settle(NOTHING_SEEN)
+        yield end_of_stream(self.context.camera, self._frame, self._fps)
+
+    def _own_time(self, found: Detections) -> tuple[int, float]:
+        """The frame's number for the tracker, which needs them to follow on, and by how much it was taken later."""
+        if self._own_fps == self._fps:
+            return found.frame, found.offset_s * self._fps
+        place = (found.time_s + found.offset_s) * self._own_fps
+        step = self._step + max(round(place - self._step - self._late), 1)
+        return step, place - step
+
+    def _view(self, found: Detections, slots: Array, serials: Array, clarity: Array) -> View:
+        """For 3D, each body of a camera that runs free is moved to where it was at the rig's instant."""
+        xy = found.xy + self._aim.shift_px
+        velocity = None
+        if not self._is_triggered:
+            velocity = self._tracks["state"][slots, 2:] * ((slots >= 0) * (self._own_fps / self._fps))[:, None]
+            if found.offset_s:
+                xy -= velocity * (found.offset_s * self._fps)
+        return View(
             frame=found.frame,
             time_s=found.time_s,
             camera=found.camera,
@@ -110,36 +145,28 @@ class Track2D(Node):
             published_frame=found.published_frame,
             track=serials,
             slot=slots,
-            xy=self._at_rig_instant(found, slots) + self._aim.shift_px,
+            xy=xy,
             area=found.area,
             clarity=clarity,
             flap=found.flap,
             outline=found.outline,
             parts=parts_of(found),
             aim_error_px=self._aim.error_px,
+            velocity=velocity,
+            instants=found.instants,
         )
-        self._waiting.append({name: getattr(found, name) for name in WHEN})
-        if self._waiting[0]["frame"] <= found.frame - LAG:
-            yield self._settle(seen)
-        else:
-            yield self._paths({"frame": -1}, seen, np.zeros(0, SETTLED_2D))
-
-    def finish(self) -> Iterator[Message]:
-        while self._waiting:
-            yield self._settle(NOTHING_SEEN)
-        yield end_of_stream(self.context.camera, self._frame, self._fps)
-
-    def _at_rig_instant(self, found: Detections, slots: Array) -> Array:
-        """For 3D, each body of a camera that runs free is moved to where it was at the rig's instant."""
-        if not found.offset_s:
-            return found.xy
-        velocity = np.where(slots[:, None] >= 0, self._tracks["state"][slots, 2:], 0.0)
-        return found.xy - velocity * found.offset_s * self._fps
 
     def _settle(self, seen: Array) -> Paths2D:
-        when = self._waiting.popleft()
-        return self._paths(when, seen, by_track(tracker.settle(self._tracks, self._camera, when["frame"])))
+        step, when = self._waiting.popleft()
+        return self._paths(step, when, seen, by_track(tracker.settle(self._tracks, self._camera, step)))
 
-    def _paths(self, when: dict[str, Any], seen: Array, settled: Array) -> Paths2D:
-        camera = self.context.camera
-        return Paths2D(**when, camera=camera, published_frame=self._published_frame, seen=seen, settled=settled)
+    def _paths(self, step: int, when: dict[str, Any], seen: Array, settled: Array) -> Paths2D:
+        return Paths2D(
+            **when,
+            camera=self.context.camera,
+            published_frame=self._published_frame,
+            seen=seen,
+            settled=settled,
+            own_frames=None if self._own_fps == self._fps else [self._step, step],
+            late=self._late,
+        )

@@ -15,7 +15,7 @@ from nodes.track2d.association import DETECTED, unlikeness
 from nodes.track2d.clutter import density_at
 from nodes.track2d.confirmation import weigh_hit
 from nodes.track2d.filtering import STREAK_JITTER, cut_variance, first_jitter, predict, take_body
-from nodes.track2d.state import ALONG, HISTORY, NO_LABEL, Bodies, Tracker, remember, size_of
+from nodes.track2d.state import ALONG, HISTORY, LEAST_STEP_FRAMES, NO_LABEL, Bodies, Tracker, remember, size_of
 from stream.messages import Array
 
 PAIRS = 3  # that one body may begin
@@ -47,6 +47,7 @@ def _begin(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> None:
     _name(tracker, track)
     track.label = NO_LABEL
     track.born = track.last_seen = track.last_sign = track.last_strong = tracker.frame
+    track.born_late = tracker.late
     is_cut = patches.is_cut(tracker.camera, bodies, body)
     track.hits = 1
     track.strong = 0 if is_cut else 1
@@ -85,10 +86,16 @@ def begin_tracks(tracker: Tracker, bodies: Bodies, is_free: Array, in_large: Arr
 
 
 @leaf
+def _age(tracker: Tracker, track: Record) -> float:
+    """In frames."""
+    return max(tracker.frame - track.born + (tracker.late - track.born_late), LEAST_STEP_FRAMES)
+
+
+@leaf
 def _pair_score(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> float:
     x = bodies.xy[body, 0]
     y = bodies.xy[body, 1]
-    frames = tracker.frame - track.born
+    frames = _age(tracker, track)
     step = ((x - track.state[0]) / frames, (y - track.state[1]) / frames)
     streak = patches.streak(bodies, body) if tracker.camera.typical_speed > STREAK_STEP_SIZES else (0.0, 0.0)
     likelihood = DETECTED * flow.step_density(tracker, track, step, streak) / frames**2
@@ -98,7 +105,7 @@ def _pair_score(tracker: Tracker, track: Record, bodies: Bodies, body: int) -> f
 
 @leaf
 def _pair(tracker: Tracker, track: Record, bodies: Bodies, body: int, alone: bool, scratch: Array) -> None:
-    frames = tracker.frame - track.born
+    frames = _age(tracker, track)
     predict(tracker, track, frames)
     take_body(tracker, track, bodies, body, alone, scratch)
     streak_variance = (STREAK_JITTER * np.hypot(track.state[2], track.state[3])) ** 2
@@ -127,7 +134,7 @@ def pair_up(tracker: Tracker, singles: Array, bodies: Bodies, grid: Grid, is_fre
         single[0] = tracks[slot]
         first = single[0]
         tracks[slot].ended = tracker.frame + 1
-        reach = (tracker.camera.fastest * (tracker.frame - first.born) + 0.5) * first.size + REACH_PX
+        reach = (tracker.camera.fastest * _age(tracker, first) + 0.5) * first.size + REACH_PX
         count = within(grid, bodies.xy, first.state[0], first.state[1], reach, near)
         for place in range(count):
             scores[place] = _pair_score(tracker, first, bodies, near[place]) if is_free[near[place]] else -np.inf

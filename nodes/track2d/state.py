@@ -12,6 +12,7 @@ HISTORY = LAG + 2  # frames
 ALONG = 0  # a track's own axes: its direction of flight,
 ACROSS = 1  # and the one at right angles to it
 NO_LABEL = -1
+LEAST_STEP_FRAMES = 0.1  # between two frames, whatever their times say
 MIN_SIZE_PX = 2.0  # A lens spreads even a point this wide.
 
 TRACK = np.dtype(
@@ -19,6 +20,7 @@ TRACK = np.dtype(
         ("serial", "i8"),  # its id from the first body on; 0 while the slot is free
         ("label", "i8"),  # its id in the tables, once it is confirmed
         ("born", "i8"),
+        ("born_late", "f8"),
         ("last_seen", "i8"),  # the last frame with a body of its own
         ("last_sign", "i8"),  # or with one that it shared
         ("last_strong", "i8"),  # or with one that could have started a track
@@ -107,6 +109,7 @@ class Tracker(NamedTuple):
     clutter: Array
     recent: Array  # the bodies of the last frames, which a track may yet explain
     frame: int
+    late: float  # frames after it, at which its bodies were seen
 
 
 @leaf

@@ -27,13 +27,14 @@ class Claims(NamedTuple):
 
 
 @kernel
-def step(frame: int, frames_passed: int, memory: tuple[Array, ...], *arrays: Array) -> Any:
+def step(frame: int, frames_passed: float, late: float, memory: tuple[Array, ...], *arrays: Array) -> Any:
     """Advances every track. `memory` holds the arrays of a `Tracker`, and `arrays` those of `Bodies`.
 
+    The bodies were seen `late` frames after `frame`.
     Returns each body's slot, serial and clarity, and the rows for the wingbeat stage.
     """
     tracks, cameras, flow_cells, clutter_map, recent = memory
-    tracker = Tracker(tracks, cameras[0], flow_cells, clutter_map, recent, frame)
+    tracker = Tracker(tracks, cameras[0], flow_cells, clutter_map, recent, frame, late)
     bodies = Bodies(*arrays)
     confirmed, tentative, singles = _predict_all(tracker, frames_passed)
     grid = make_grid(bodies.xy)
@@ -48,7 +49,7 @@ def step(frame: int, frames_passed: int, memory: tuple[Array, ...], *arrays: Arr
 
 
 @kernel
-def _predict_all(tracker: Tracker, frames_passed: int) -> tuple[Array, Array, Array]:
+def _predict_all(tracker: Tracker, frames_passed: float) -> tuple[Array, Array, Array]:
     """Returns the slots of the confirmed tracks, the tentative ones, and those of one hit, which have no velocity."""
     slots = np.empty((3, tracker.camera.slots_used), np.int64)
     counts = np.zeros(3, np.int64)

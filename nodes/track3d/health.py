@@ -19,8 +19,8 @@ EXPLAINED = 0.5  # A camera with more than this share has shown that its calibra
 UNEXPLAINED = 0.2  # A crowd reaches this share by chance.
 DISAGREEING = 0.5  # of the gate: noise beyond this is a fault
 REMEDY = (
-    "Check the cameras' order, --pixels and --lens. If a tripod has moved, wave the wand again, and replay with the "
-    "new calibration."
+    "Check the cameras' order, --pixels and --lens, and that their footage starts together. If a tripod has moved, "
+    "calibrate again, and replay with the new calibration."
 )
 
 
@@ -49,6 +49,11 @@ class Health:
             lasting = (tracks >= 0) & (tracks[:, None] == earlier_tracks).any(axis=1)
             self._bodies[camera] += lasting.sum()
             self._explained[camera] += (lasting & (owners[rows] >= 0)).sum()
+
+    def start_again(self) -> None:
+        """After a correction."""
+        self._bodies[:] = 0
+        self._explained[:] = 0
 
     def verdict(self, noise_px: float) -> Iterator[Event]:
         if self._recent[-1].time_s >= self._due_s:

@@ -22,7 +22,7 @@ def learn_swing(state: Record, ring: Array, frames: int, scratch: Array) -> None
     """
     if state.still > GLIDE_BEATS * state.period:  # This beat was found in a new bout, which need not start again.
         state.still = 1
-    channels = ring.shape[1] - 1
+    channels = ring.shape[1] - 2
     sums, products = scratch[0], scratch[1]
     scratch[:] = 0
     turn = np.exp(2j * np.pi / state.period)
@@ -53,7 +53,7 @@ def learn_swing(state: Record, ring: Array, frames: int, scratch: Array) -> None
 @leaf
 def _plainly_moves(state: Record, ring: Array, place: int, reach: int) -> bool:
     """Whether the sample at `place` and the one `reach` before it alone vary too much for `_is_still`."""
-    channels = ring.shape[1] - 1
+    channels = ring.shape[1] - 2
     a, b = ring[place], ring[place - reach]
     step = usual = 0.0
     for channel in range(channels):
@@ -65,7 +65,7 @@ def _plainly_moves(state: Record, ring: Array, place: int, reach: int) -> bool:
 @leaf
 def _is_still(state: Record, ring: Array, frame: int, place: int) -> bool:
     """Whether the signal about `frame` hardly varies in the beat's direction. If too little is seen, as before."""
-    channels = ring.shape[1] - 1
+    channels = ring.shape[1] - 2
     reach = min(max(int(state.period / 2), MIN_REACH_FRAMES), len(ring) // 4)
     if not state.still and frame <= state.last and _plainly_moves(state, ring, place, reach):
         return False

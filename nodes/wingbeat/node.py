@@ -19,7 +19,9 @@ class _Wingbeat(Node):
     def __init__(self, context: Context, channels: int, seen: np.dtype[np.void], settled: np.dtype[np.void]) -> None:
         super().__init__(context)
         run = Run.of(context.run)
-        self._windows = Windows(channels, run.fps, run.species, run.settings.wingbeat)
+        self._windows = Windows(
+            channels, run.fps_of(context.camera) if context.camera else run.fps, run.species, run.settings.wingbeat
+        )
         self._shed = False
         with warming("wingbeat"):
             self._windows.step(np.zeros(0, seen), np.zeros(0, settled), 0)
@@ -30,7 +32,13 @@ class _Wingbeat(Node):
             self._shed = "wingbeat" in message.work
             return None
         rows = message.settled.copy()
-        self._windows.step(message.seen, rows, message.frame, estimate=not self._shed)
+        seen, frame, late = message.seen, message.frame, 0.0
+        if isinstance(message, Paths2D):
+            late = message.late
+            if message.own_frames:
+                seen = seen.copy()
+                seen["frame"], frame = message.own_frames
+        self._windows.step(seen, rows, frame, not self._shed, late)
         return rows
 
 
@@ -41,8 +49,9 @@ class Wingbeat2D(_Wingbeat):
     def __init__(self, context: Context) -> None:
         super().__init__(context, channels=2, seen=SEEN_2D, settled=SETTLED_2D)
         run = Run.of(context.run)
-        tells = context.camera == run.names[0] and not context.restarts  # for the whole run
-        self._doubt = Rates.of(run.species, run.settings.wingbeat).doubt(run.fps, run.species.name) if tells else None
+        fps = run.fps_of(context.camera)
+        tells = context.camera == min(run.names, key=run.fps_of) and not context.restarts  # for the whole run
+        self._doubt = Rates.of(run.species, run.settings.wingbeat).doubt(fps, run.species.name) if tells else None
 
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)

@@ -54,14 +54,15 @@ STATE = np.dtype(
         ("still", "i8"),  # rows for which the wings have been still
     ]
 )
-# `rings` is (slots, length, channels + 1): a frame's wing signal and then its weight, in the row frame % length.
+# `rings` is (slots, length, channels + 2): in the row frame % length, a frame's wing signal, its weight, and by how
+# many frames it was taken after its number.
 
 
 @leaf
-def _push(states: Array, rings: Array, seen: Array) -> None:
+def _push(states: Array, rings: Array, seen: Array, late: float) -> None:
     """Adds each row's signal to its track's ring."""
     length = rings.shape[1]
-    channels = rings.shape[2] - 1
+    channels = rings.shape[2] - 2
     for row in seen:
         state = states[row.slot]
         ring = rings[row.slot]
@@ -77,13 +78,14 @@ def _push(states: Array, rings: Array, seen: Array) -> None:
         for channel in range(channels):
             ring[place, channel] = row.signal[channel]
         ring[place, channels] = np.sqrt(row.weight)  # A neighbour's touch spoils the signal less than the centre.
+        ring[place, channels + 1] = late
         state.last = max(state.last, row.frame)
 
 
 @leaf
 def _gather(state: Record, ring: Array, frames: int, pooled: int, fps: float, window: Window) -> int:
     """Fills the window from the last `frames` frames, a sample for each `pooled`. Returns how many samples it has."""
-    channels = ring.shape[1] - 1
+    channels = ring.shape[1] - 2
     place = (state.last - frames) % len(ring)
     size = 0
     for start in range(0, frames, pooled):
@@ -94,7 +96,7 @@ def _gather(state: Record, ring: Array, frames: int, pooled: int, fps: float, wi
             weight = sample[np.uint64(channels)]
             if weight > 0:
                 weights += weight
-                times += weight * np.float32(frame)
+                times += weight * (np.float32(frame) + sample[np.uint64(channels + 1)])
                 x += weight * sample[0]
                 y += weight * sample[1]
                 z += weight * sample[2]
@@ -231,7 +233,7 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
 @kernel
 def _estimate_due(states: Array, rings: Array, rules: Record, colony: Record, rows: Array, frame: int) -> None:
     """Measures the tracks that are due, as far as the frame's allowance goes. Each frame starts at another row."""
-    channels = rings.shape[2] - 1
+    channels = rings.shape[2] - 2
     window = make_window(channels, rings.shape[1])
     sums = np.empty((2, channels), np.complex128)
     least_frames = max(spectrum.MIN_SAMPLES, spectrum.MIN_BEATS * rules.fps / rules.high_hz)
@@ -250,7 +252,7 @@ def _estimate_due(states: Array, rings: Array, rules: Record, colony: Record, ro
 
 @leaf
 def _fill_rows(states: Array, rings: Array, rows: Array, frame: int, measuring: bool) -> None:
-    channels = rings.shape[2] - 1
+    channels = rings.shape[2] - 2
     place = frame % rings.shape[1]
     for row in rows:
         state = states[row.slot]
@@ -267,9 +269,17 @@ def _fill_rows(states: Array, rings: Array, rows: Array, frame: int, measuring: 
 
 @kernel
 def _step(
-    states: Array, rings: Array, rules: Array, colony: Array, seen: Array, rows: Array, frame: int, measuring: bool
+    states: Array,
+    rings: Array,
+    rules: Array,
+    colony: Array,
+    seen: Array,
+    late: float,
+    rows: Array,
+    frame: int,
+    measuring: bool,
 ) -> None:
-    _push(states, rings, seen)
+    _push(states, rings, seen, late)
     if measuring:
         _estimate_due(states, rings, rules[0], colony[0], rows, frame)
     _fill_rows(states, rings, rows, frame, measuring)
@@ -281,16 +291,18 @@ class Windows:
         self._measurable = rates.are_measurable(fps)
         self._rules = np.array([(fps, *rates, settings.min_confidence, REST_3D if channels == 3 else 1)], RULES)
         length = int(np.clip(settings.window_beats * fps / rates.typical_hz, *WINDOW_FRAMES))
-        self._rings = np.zeros((SLOTS, length, channels + 1), np.float32)
+        self._rings = np.zeros((SLOTS, length, channels + 2), np.float32)
         self._states = np.zeros(SLOTS, STATE)
         self._colony = np.zeros(1, aliases.COLONY)
 
-    def step(self, seen: Array, rows: Array, frame: int, estimate: bool = True) -> None:
+    def step(self, seen: Array, rows: Array, frame: int, estimate: bool = True, late: float = 0.0) -> None:
         """Takes the newest signals, and gives the settled `rows` of `frame` their wingbeat and their own signal.
 
         Without `estimate`, no track has a wingbeat.
         """
-        _step(self._states, self._rings, self._rules, self._colony, seen, rows, frame, estimate and self._measurable)
+        _step(
+            self._states, self._rings, self._rules, self._colony, seen, late, rows, frame, estimate and self._measurable
+        )
 
     def wingbeat_hz(self, rows: Array) -> Array:
         return self._states["wingbeat_hz"][rows["slot"]]

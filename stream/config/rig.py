@@ -87,11 +87,21 @@ class Host(Section):
 
 
 class CalibrationSpec(Section):
-    file: str
+    file: str | None = None
     pixels: Pixels | None = None
     lens: str | None = None
     unit: Literal["m", "cm", "mm"] | None = None  # of the file's world
     up: Literal["x", "y", "z", "-x", "-y", "-z"] = "z"
+    # Instead of a file, for a live run that calibrates itself from the animals:
+    baseline_m: float | None = Field(default=None, gt=0)  # between the first two cameras
+    focal_px: float | None = Field(default=None, ge=1)
+    tilt_deg: float | None = Field(default=None, ge=-90, le=90)  # by which the first camera looks up
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if self.file is None and not (self.baseline_m and (self.focal_px or self.lens)):
+            raise ValueError("give a 'file'; or, to calibrate from the animals, 'baseline_m' and 'focal_px' or 'lens'")
+        return self
 
 
 class UserNode(Section):

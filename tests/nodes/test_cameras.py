@@ -204,7 +204,9 @@ def test_a_camera_that_changes_its_rate_loses_nothing_and_keeps_its_time(timesta
     assert timeline.rate.fps == pytest.approx(later_fps, rel=0.01)
     settled = [frame for frame in placed if timestamps or frame.pixels > 12]
     assert max(abs(frame.frame / 30 + frame.offset_s - frame.pixels) for frame in settled) < 0.005
-    assert sum(frame.instants for frame in placed) >= 0.95 * 30 * 30
+    assert (
+        sum(frame.instants for frame in placed) >= (0.99 if timestamps else 0.85) * 30 * 30
+    )  # Arrivals take time to tell.
 
 
 def test_timestamps_in_another_unit_are_not_believed():

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from tools.cli.options import Lens, Pixels, file_option
+from stream.errors import InputError
+from tools.cli.options import Baseline, Focal, Lens, Pixels, Sets, Species, Tilt, file_option
 
 app = typer.Typer()
 Xypts = Annotated[Path, Argument(metavar="XYPTS", help="DLTdv's table of points.")]
@@ -23,22 +24,43 @@ class Method(StrEnum):
 @app.command()
 def calibrate(
     wand: Annotated[
-        list[Path], Argument(metavar="WAND.csv | FOOTAGE...", help="Its points, or each camera's footage.")
+        list[Path],
+        Argument(
+            metavar="WAND.csv | SOURCE...",
+            help="A wand's points, or each camera's footage. With --animals, also recordings or tracks2d.csv.",
+        ),
     ],
-    length: Annotated[float, Option(min=1e-6, metavar="METRES", help="Between the wand's two ends.")],
     to: Annotated[Path, Option(metavar="FOLDER")],
+    length: Annotated[float | None, Option(min=1e-6, metavar="METRES", help="Between the wand's two ends.")] = None,
+    animals: Annotated[bool, Option("--animals", help="Use the animals, and find each camera's clock too.")] = False,
+    baseline: Baseline = None,
+    tilt: Tilt = None,
     lens: Lens = None,
-    focal: Annotated[float | None, Option(min=1, metavar="PIXELS", help="Roughly, if there is no --lens.")] = None,
+    focal: Focal = None,
     size: Annotated[str | None, Option(metavar="WIDTHxHEIGHT", help="Of the pictures, for a table of points.")] = None,
     pixels: Pixels = None,
     throw: Annotated[
         list[Path] | None, Option(help="A thrown object's points, or each camera's footage of it.")
     ] = None,
-    fps: Annotated[float | None, Option(min=1e-3, help="Of the throw, to check gravity.")] = None,
+    fps: Annotated[float | None, Option(min=1e-3, help="Of the throw, or of footage that does not state it.")] = None,
+    species: Species = None,
+    assignments: Sets = None,
 ) -> None:
-    """Calibrate cameras from a wand."""
+    """Calibrate cameras from a wand, or from the animals themselves."""
+    if animals:
+        from tools.rig.calibrate import animals as by_animals
+
+        if baseline is None or length is not None or throw:
+            raise InputError(
+                "--animals takes --baseline METRES between the first two cameras, and no --length or --throw"
+            )
+        asked = by_animals.Options(wand, baseline, tilt, lens, focal, size, pixels, fps, species, assignments or [])
+        print(*by_animals.calibrate(asked, to), sep="\n")
+        return
     from tools.rig.calibrate import session
 
+    if length is None or baseline is not None or tilt is not None or species or assignments:
+        raise InputError("a wand takes --length METRES; --baseline, --tilt, --species and --set go with --animals")
     print(*session.calibrate(session.Options(wand, length, lens, focal, size, pixels, throw or [], fps), to), sep="\n")
 
 

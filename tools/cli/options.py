@@ -31,6 +31,17 @@ Sets = Annotated[
 Calibration = Annotated[Path | None, Option(help="DLT coefficients, or an Anipose, Braid, OpenCV or Wingstream file.")]
 Pixels = Annotated[str | None, Option(metavar="opencv|dltdv8|dltdv7|argus", help="The calibration's pixel convention.")]
 Lens = Annotated[Path | None, Option(help="An easyWand or Argus lens profile.")]
+Baseline = Annotated[
+    float | None,
+    Option(min=1e-6, metavar="METRES", help="Between the first two cameras, to calibrate from the animals."),
+]
+Focal = Annotated[
+    float | None, Option(min=1, metavar="PIXELS", help="The focal length, roughly, if there is no --lens.")
+]
+Tilt = Annotated[
+    float | None,
+    Option(min=-90, max=90, metavar="DEGREES", help="By which the first camera looks up, with --baseline."),
+]
 Out = Annotated[Path | None, Option(help="The folder for the recording; by default a new one, named by the time.")]
 Level = Annotated[str | None, Option(metavar="results|patches|full", help="How much to keep; results by default.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A recording.")]

@@ -11,7 +11,9 @@ from typer import Argument, Option
 
 from stream.errors import InputError
 from tools.cli.options import (
+    Baseline,
     Calibration,
+    Focal,
     Folder,
     Fps,
     Json,
@@ -26,6 +28,7 @@ from tools.cli.options import (
     Pixels,
     Sets,
     Species,
+    Tilt,
     To,
     opened,
 )
@@ -81,6 +84,9 @@ def run(
     models: Models = None,
     monitor: Monitor = None,
     host: Annotated[str | None, Option(metavar="NAME", help="Run this host's share of the rig.")] = None,
+    baseline: Baseline = None,
+    focal: Focal = None,
+    tilt: Tilt = None,
 ) -> None:
     """Track animals from cameras or files."""
     from tools.run.request import Request, resolve_settings
@@ -88,6 +94,9 @@ def run(
 
     request = Request(
         sources=sources,
+        baseline=baseline,
+        focal=focal,
+        tilt=tilt,
         fps=fps,
         species=species,
         calibration=calibration,

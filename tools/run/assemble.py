@@ -61,6 +61,7 @@ STAGES = {
     "pose":           Stage("pose",        "nodes.pose.node.Pose",                   "pose",      BACKGROUND, ONCE),
     "count planes":   Stage("count",       "nodes.count.node.CountPlanes",           "pose",      BACKGROUND, ONCE),
 
+    "calibrate":      Stage("calibrate",   "nodes.calibrate.node.SelfCalibrate",     "calibrate", IDLE,       ONCE),
     "landmarks":      Stage("landmarks",   "nodes.landmarks.node.Landmarks",         "landmarks", IDLE,       EACH),
     "lift tracks":    Stage("landmarks3d", "nodes.landmarks.node3d.LiftTracks",      "landmarks", IDLE,       ONCE),
     "fit":            Stage("fit",         "nodes.fit.node.FitTracks",               "fit",       IDLE,       ONCE),
@@ -130,6 +131,8 @@ def _track_in_3d(run: Run) -> Iterator[NodeSpec]:
     yield _node("synchronize", settings=views)
     if run.live:
         yield _node("time-outs", settings=views)
+    if run.calibrates_itself and not run.replay:
+        yield _node("calibrate")
     yield _node("track 3D")
     yield _node("wingbeat 3D")
     yield _node("pose")

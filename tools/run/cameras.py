@@ -1,19 +1,26 @@
 """Finds out what each camera of a rig delivers, at which rate, and where it stands."""
 
+import contextlib
+import io
+import math
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from nodes.acquire.footage import open_footage
 from nodes.acquire.probe import describe_camera
 from nodes.shared.body.species import Species
-from nodes.shared.geometry.calibration import read_calibration
+from nodes.shared.geometry.calibration import read_calibration, read_cameras, read_clocks
 from nodes.shared.geometry.camera import Camera
+from nodes.shared.geometry.lenses import lens_cameras, posed
 from nodes.shared.run.description import CameraDescription
 from nodes.shared.run.settings import Settings
 from stream.config.rig import CameraSpec
 from stream.errors import InputError, warn
 
 RATE_TOLERANCE = 0.002  # 29.97 and 30 fps drift apart by a frame every half minute, but pass for one rate
+MOST_GAIN_FRAMES = 0.4  # by which a file may run ahead of the rig over its whole length
 SLOWER = 0.03  # A live camera may fall short of a rate by this share. Its frames keep their own times all the same.
 
 
@@ -63,6 +70,8 @@ def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
     """The rate that the user gave, or else the primary camera's, or else the one that all cameras state."""
     if any(camera.measured_fps for camera in cameras):
         return _measured_rate(settings.fps, cameras)
+    if any(camera.own_fps for camera in cameras):
+        return _rate_for_clocks(cameras)
     if settings.fps:
         return settings.fps
     rates: dict[str, float] = {}
@@ -77,9 +86,20 @@ def frame_rate(settings: Settings, cameras: list[CameraDescription]) -> float:
         if abs(camera.fps / first_fps - 1) > RATE_TOLERANCE:
             raise InputError(
                 f"{spec.file or spec.name}: runs at {camera.fps:g} fps, but {first_name} at "
-                f"{first_fps:g}; use one rate, or give the true one with --fps N"
+                f"{first_fps:g}; use one rate, give the true one with --fps N, "
+                "or find their clocks with 'calibrate --animals'"
             )
     return next(iter(rates.values()))
+
+
+def _rate_for_clocks(cameras: list[CameraDescription]) -> float:
+    """The fastest camera's, so that each of its frames has an instant. Its stated rate will do if it gains no frame."""
+    rates = []
+    for camera in cameras:
+        assert camera.own_fps
+        gains_a_frame = (1 - camera.rate) * (camera.frames or math.inf) > MOST_GAIN_FRAMES
+        rates.append(camera.own_fps / camera.rate if gains_a_frame else camera.own_fps)
+    return max(rates)
 
 
 def _measured_rate(asked_fps: float | None, cameras: list[CameraDescription]) -> float:
@@ -98,11 +118,45 @@ def _measured_rate(asked_fps: float | None, cameras: list[CameraDescription]) ->
     return max(rates)
 
 
+def with_clocks(settings: Settings, cameras: list[CameraDescription]) -> list[CameraDescription]:
+    """Files get the starts and rates that were found together with their calibration."""
+    calibration = settings.calibration
+    if not calibration or not calibration.file or not all(spec.file for spec in settings.cameras):
+        return cameras
+    with contextlib.redirect_stderr(io.StringIO()):  # The file is read again later, and its warnings are given then.
+        names = list(read_cameras(calibration, _shapes(cameras)))
+    clocks = read_clocks(calibration, names)
+    if not clocks:
+        return cameras
+    pairs = list(zip(cameras, clocks, strict=True))
+    is_other = any(clock.fingerprint not in (None, getattr(camera, "fingerprint", None)) for camera, clock in pairs)
+    has_offsets = any(spec.offset_frames for spec in settings.cameras)
+    if is_other and not has_offsets:
+        raise InputError(
+            f"{calibration.file}: its start times are those of other footage; run 'calibrate --animals' on this "
+            "footage, or, if you know how it lies in time, give offset_frames or take start_s out of that file"
+        )
+    timed = []
+    for camera, clock in pairs:
+        if not (own_fps := settings.fps or camera.fps):
+            raise InputError(f"camera '{camera.name}': does not state its frame rate; add --fps N")
+        start_s = 0.0 if has_offsets else clock.start_s
+        timed.append(camera.model_copy(update={"own_fps": own_fps, "start_s": start_s, "rate": clock.rate}))
+    return timed
+
+
+def _shapes(cameras: list[CameraDescription]) -> dict[str, tuple[int, int]]:
+    return {camera.name: (camera.height, camera.width) for camera in cameras}
+
+
 def calibrate(settings: Settings, species: Species, cameras: list[CameraDescription]) -> list[Camera]:
     """From the user's file, or as the simulator places its cameras. It is empty otherwise."""
-    if settings.calibration:
-        shapes = {camera.name: (camera.height, camera.width) for camera in cameras}
-        return read_calibration(settings.calibration, shapes)
+    if (spec := settings.calibration) and spec.file is None:  # They stand in a row until the run has found their poses.
+        shapes = list(_shapes(cameras).values())
+        lenses = lens_cameras(shapes, Path(spec.lens) if spec.lens else None, spec.focal_px, spec.pixels)
+        return [posed(lens, np.eye(3), np.array([index, 0.0, 0.0])) for index, lens in enumerate(lenses)]
+    if spec:
+        return read_calibration(spec, _shapes(cameras))
     if any(spec.simulated for spec in settings.cameras):
         from nodes.shared.simulate.scene import place_cameras
 

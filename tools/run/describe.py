@@ -11,7 +11,7 @@ from nodes.shared.run.description import CameraDescription, Run
 from nodes.shared.run.settings import Settings
 from nodes.shared.tracking.rows import LAG
 from stream.errors import InputError
-from tools.run.cameras import calibrate, describe_source, frame_rate
+from tools.run.cameras import calibrate, describe_source, frame_rate, with_clocks
 from tools.run.models import describe_fit, describe_models, read_prototypes
 
 LIBRARIES = ("wingstream", "numpy", "numba", "scipy", "pyzmq", "harvesters", "av", "mcap", "blosc2")
@@ -23,6 +23,7 @@ def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[C
     _check_sources(settings, loops)
     if cameras is None:
         cameras = [describe_source(spec, settings) for spec in settings.cameras]
+    cameras = with_clocks(settings, cameras)
     fps = frame_rate(settings, cameras)
     _check_wingbeat(settings, species)
     run = Run(
@@ -37,12 +38,24 @@ def describe_run(settings: Settings, live: bool, loops: int = 1, cameras: list[C
         **provenance(),
     )
     check_counting(run)
+    _check_self_calibration(run)
     run = dataclasses.replace(
         run,
         prototypes=read_prototypes(settings),
         landmarks=describe_models(run, species_chosen="species" in settings.model_fields_set),
     )
     return dataclasses.replace(run, prior=describe_fit(run))
+
+
+def _check_self_calibration(run: Run) -> None:
+    if not run.calibrates_itself:
+        return
+    if not run.is_3d:
+        raise InputError("a baseline lies between two cameras, but the run has one; leave it out")
+    if not run.live:
+        raise InputError("only a live run calibrates itself; for files, use 'wingstream calibrate --animals' first")
+    if run.settings.landmarks.model or run.settings.landmarks.models:
+        raise InputError("a landmark model needs a calibration from the start; record patches, and use it in a replay")
 
 
 def _check_wingbeat(settings: Settings, species: Species) -> None:

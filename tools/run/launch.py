@@ -44,8 +44,9 @@ def launch(
     share: "Share | None" = None,
     peers: "Hub | Member | None" = None,
     until: datetime | None = None,
+    quiet: bool = False,
 ) -> bool:
-    """Returns whether the user stopped it."""
+    """Returns whether the user stopped it. A `quiet` run is a step of another command, and shows only its progress."""
 
     def watch(message: Message) -> None:
         terminal.show(message)
@@ -63,7 +64,7 @@ def launch(
     if not peers:
         layout.check_free(out)  # before the wait
     precompile(graph)
-    with Terminal(run, monitor) as terminal:
+    with Terminal(run, monitor, quiet) as terminal:
         expected = forecast(run, out)
         manifest = run.as_dict()
         is_rejoining = peers and peers.joined and layout.holds(out, manifest)  # It goes on in its folder.
@@ -80,6 +81,8 @@ def launch(
         finally:
             if is_hub:
                 _release_if_unused(out, existed)
+    if quiet and supervisor.was_stopped:
+        raise RunError("stopped by the user")
     terminal.conclude(status, out, supervisor.was_stopped)
     if supervisor.lost_nodes:
         raise RunError(f"the run ended without {', '.join(supervisor.lost_nodes)}; see 'wingstream info {out}'")

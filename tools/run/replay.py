@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nodes.shared.body.species import load_species
 from nodes.shared.run.description import LandmarkModels, Replay, Run
@@ -99,10 +99,17 @@ def plan_replay(recording: Recording, request: ReplayRequest) -> Run:
         from_s=request.from_s,
         until_s=request.until_s,
         frames=_frames_to_play(recording, recorded.fps, request),
+        calibrated=None if "calibration" in flags else _found_rig(recording),
         **provenance(),
     )
     run = dataclasses.replace(recorded, live=False, settings=settings, replay=replay)
     return _with_files_read_again(recording, run, replay.level, set(flags))
+
+
+def _found_rig(recording: Recording) -> dict[str, Any] | None:
+    """A live run finds it at a moment that a replay cannot work out again. Corrections, it can."""
+    events = recording.messages("events")
+    return next(({"frame": e.frame, **e.data} for e in events if e.kind == "calibrated" and not e.camera), None)
 
 
 def _check_times(recording: Recording, request: ReplayRequest) -> None:

@@ -24,6 +24,9 @@ class Request:
     calibration: Path | None = None
     pixels: str | None = None
     lens: Path | None = None
+    baseline: float | None = None
+    focal: float | None = None
+    tilt: float | None = None
     record: str | None = None
     assignments: list[str] = field(default_factory=list)  # each --set
     meta: list[str] = field(default_factory=list)
@@ -112,12 +115,15 @@ def assign_all(content: dict[str, Any], pairs: list[str]) -> dict[str, str]:
 
 def _add_calibration(content: dict[str, Any], request: Request) -> None:
     flags = {"file": request.calibration, "pixels": request.pixels, "lens": request.lens}
-    given = {key: str(value) for key, value in flags.items() if value}
+    given: dict[str, Any] = {key: str(value) for key, value in flags.items() if value}
+    measures = {"baseline_m": request.baseline, "focal_px": request.focal, "tilt_deg": request.tilt}
+    given |= {key: value for key, value in measures.items() if value is not None}
     if not given:
         return
     in_rig = content.get("calibration") or {}
-    if "file" not in given and not in_rig:
-        raise InputError(f"--{next(iter(given))} describes a calibration; add --calibration FILE")
+    if not (in_rig or given.keys() & {"file", "baseline_m"}):
+        flag = next(iter(given)).partition("_")[0]
+        raise InputError(f"--{flag} describes a calibration; add --calibration FILE, or --baseline METRES to find one")
     content["calibration"] = in_rig | given
 
 

@@ -59,7 +59,9 @@ def headline(status: dict[str, Any]) -> str:
     nodes = status["nodes"]
     parts = [f"{status['state']} at frame {status['frame']}"]
     parts.append(f"{sum(camera['dropped'] for camera in cameras_of(status))} dropped")
-    if "in_view" in nodes.get("track3d", {}):
+    if progress := nodes.get("calibrate", {}).get("progress"):
+        parts.append(f"calibrating ({progress.rstrip('.')})")
+    elif "in_view" in nodes.get("track3d", {}):
         parts.append(f"{nodes['track3d']['in_view']} in 3D")
     latency = nodes.get("publish", {}).get("latency_ms", {})
     if status["live"] and "positions" in latency:
@@ -102,7 +104,8 @@ def print_status(status: dict[str, Any]) -> None:
 
 
 class Terminal:
-    def __init__(self, run: Run, monitor: dict[str, Any] | None) -> None:
+    def __init__(self, run: Run, monitor: dict[str, Any] | None, quiet: bool = False) -> None:
+        self._quiet = quiet
         self._monitor = monitor  # until its address has been printed
         self._run = run
         self._console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
@@ -125,6 +128,8 @@ class Terminal:
             self._live.stop()
 
     def say(self, text: str, style: str = "") -> None:
+        if self._quiet:
+            return
         with contextlib.suppress(OSError):  # A terminal that has gone must not take the run with it.
             self._console.print(Text(plain(text), style))
 

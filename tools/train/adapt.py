@@ -12,6 +12,7 @@ from nodes.shared.run.description import Run
 from stream.errors import InputError, counted
 from stream.messages import Array, Poses
 from stream.recording.reader import Recording
+from tools.recordings.calibrations import Calibrations
 from tools.train.patches import Example, examples, patch_samples
 from tools.train.samples import Samples
 from tools.train.session import HELD_OUT_SHARE, require_torch, write_model
@@ -33,7 +34,7 @@ def _agreed(poses: Poses, span_m: float) -> Array:
 
 
 def _recorded_examples(recording: Recording, run: Run, description: Description) -> Iterator[Example]:
-    cameras = dict(zip(run.names, run.calibration, strict=True))
+    calibrations = Calibrations(recording)
     span_m = run.species.span_m
     later_poses = recording.messages("poses")
     poses = next(later_poses, None)
@@ -42,7 +43,9 @@ def _recorded_examples(recording: Recording, run: Run, description: Description)
             poses = next(later_poses, None)
         if poses is not None and poses.frame == found.frame and len(rows := _agreed(poses, span_m)):
             landmarks = poses.landmarks[rows][:, [poses.landmark_names.index(name) for name in description.landmarks]]
-            yield from examples(found, cameras[found.camera], poses.xyz[rows], landmarks, span_m, description)
+            yield from examples(
+                found, calibrations.at(found.frame)[found.camera], poses.xyz[rows], landmarks, span_m, description
+            )
 
 
 def _check(recording: Recording, run: Run, start: Path, description: Description) -> None:

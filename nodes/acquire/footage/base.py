@@ -43,10 +43,9 @@ class Footage:
     def loaders(self) -> Iterator[Loader]:
         raise AssertionError("each kind of footage has its own")
 
-    def looped(self, loops: int, length: int | None, shift: int) -> Iterator[Loader]:
-        """Each pass is cut to `length`. What a negative shift puts before frame 0 is left out."""
-        passes = itertools.chain.from_iterable(itertools.islice(self.loaders(), length) for _ in range(loops))
-        return itertools.islice(passes, max(-shift, 0), None)
+    def looped(self, loops: int, length: int | None) -> Iterator[Loader]:
+        """Each pass is cut to `length`."""
+        return itertools.chain.from_iterable(itertools.islice(self.loaders(), length) for _ in range(loops))
 
     def fingerprint(self) -> int:
         """Tells this footage from another of the same name, as a camera's card has every night."""

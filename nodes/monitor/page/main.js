@@ -58,6 +58,8 @@ class Page {
 
   show(figures) {
     Object.assign(this, { settings: figures.settings, faults: figures.faults, figuresAt: performance.now() });
+    if (figures.calibrations > this.rig.calibrations) this.wantsRig = true;
+    if (figures.calibrating) this.faults = [{ text: "Calibrating from the animals", remedy: figures.calibrating }, ...this.faults];
     this.full = figures.cameras.some((camera) => camera.level === "full");
     this.usedNames = figures.counts.map((line) => line.name);
     $("record").textContent = this.full ? "Stop full recording" : "Start full recording";

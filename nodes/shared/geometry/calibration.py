@@ -29,7 +29,7 @@ def read_calibration(spec: CalibrationSpec, shapes: Shapes | None = None) -> lis
 
 
 def read_cameras(spec: CalibrationSpec, shapes: Shapes | None = None) -> dict[str, Camera]:
-    path = Path(spec.file)
+    path = Path(spec.file or "")
     unit = str(spec.unit or "")
     if path.suffix.lower() == ".mat" or (path.is_dir() and not any(path.glob("*.[yY]*[mM][lL]"))):
         raise InputError(f"{path}: is no calibration that can be read; give one such as easyWand's dltCoefs.csv")
@@ -45,6 +45,13 @@ def read_cameras(spec: CalibrationSpec, shapes: Shapes | None = None) -> dict[st
     _check(path, cameras)
     to_file = _to_file_axes(spec.up, unit or "m")
     return {name: camera.with_projection(camera.projection @ to_file) for name, camera in cameras.items()}
+
+
+def read_clocks(spec: CalibrationSpec, names: list[str]) -> list[formats.FileClock]:
+    """Of the cameras that the file has under these names. Empty if it holds no clocks."""
+    path = Path(spec.file or "")
+    clocks = formats.own_clocks(path, read_text(path)) if path.is_file() else {}
+    return [clocks[name] for name in names] if clocks else []
 
 
 def _to_file_axes(up: str, unit: str) -> Array:

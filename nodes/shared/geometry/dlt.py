@@ -30,7 +30,7 @@ def to_opencv(pixels: str, height: int) -> Array:
 
 def read_cameras(spec: CalibrationSpec, shapes: Shapes | None) -> dict[str, Camera]:
     """Without `shapes`, or with sizes of 0, the cameras work in the file's own pixels, as a table of points does."""
-    path = Path(spec.file)
+    path = Path(spec.file or "")
     coefficients = _read_coefficients(path, len(shapes) if shapes else None)
     shapes = shapes or {f"cam{n + 1}": (0, 0) for n in range(coefficients.shape[1])}
     if spec.pixels is None and any(height for height, _ in shapes.values()):

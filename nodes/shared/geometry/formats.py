@@ -7,9 +7,11 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+from pydantic import BaseModel, Field
 
 from nodes.shared.geometry import opencv
 from nodes.shared.geometry.camera import Camera, Named, checked_camera
+from stream.config.rig import validate
 from stream.config.text import parse_yaml
 from stream.errors import InputError
 from stream.messages import Array
@@ -17,6 +19,22 @@ from stream.messages import Array
 CALIBRATION_FORMAT = 1
 UNIT_UNSTATED = (opencv.anipose, opencv.file, opencv.folder)
 Reader = Callable[[Path, str], Named]
+
+
+class FileClock(BaseModel):
+    """How one camera's footage lies in time."""
+
+    start_s: float = Field(default=0.0, ge=-1e7, le=1e7)
+    rate: float = Field(default=1.0, ge=0.5, le=2)
+    fingerprint: int | None = None
+
+
+def own_clocks(path: Path, text: str) -> dict[str, FileClock]:
+    """Those in a Wingstream calibration that has been read without fault, if it has any."""
+    cameras = parse_yaml(text, str(path))["cameras"] if reader_for(path, text) is _own else []
+    if not any("start_s" in camera for camera in cameras):
+        return {}
+    return {str(camera["name"]): validate(FileClock, camera, str(path)) for camera in cameras}
 
 
 def reader_for(path: Path, text: str) -> Reader | None:
@@ -49,16 +67,22 @@ def read(reader: Reader, path: Path, text: str) -> dict[str, Camera]:
     return dict(found)
 
 
-def own_text(cameras: dict[str, Camera]) -> str:
+def own_text(cameras: dict[str, Camera], clocks: dict[str, FileClock] | None = None) -> str:
     lines = [
         "# A Wingstream calibration. A projection takes metres, z up, to pixels from 0 before distortion.",
         "# A lens is fx, fy, cx, cy, k1, k2, p1, p2, k3, as in OpenCV.",
-        f"format: {CALIBRATION_FORMAT}",
-        "cameras:",
     ]
+    if clocks:
+        lines += [
+            "# start_s is the first camera's time at a camera's frame 0; rate is its seconds for one of that one's.",
+            "# They hold for the footage that has the fingerprint, or for any if there is none.",
+        ]
+    lines += [f"format: {CALIBRATION_FORMAT}", "cameras:"]
     for name, camera in cameras.items():
         lines.append(f"  - name: {json.dumps(name, ensure_ascii=False)}")
         lines += [f"    {key}: {json.dumps(value)}" for key, value in camera.as_dict().items()]
+        if clocks:
+            lines += [f"    {key}: {value:.12g}" for key, value in clocks[name] if value is not None]
     return "\n".join(lines) + "\n"
 
 

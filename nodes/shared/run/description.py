@@ -16,6 +16,7 @@ from nodes.shared.run.settings import Level, Settings
 
 # A model works on every track, or completes outlines for pose, or follows one animal.
 LandmarkMode = Literal["tracks", "evidence", "one"]
+SLOWER_SHARE = 0.95  # of the rig's frame rate, below which a camera's 2D stages count its own frames
 
 
 class Part(BaseModel):
@@ -33,6 +34,10 @@ class CameraDescription(Part):
     bits: int = 16
     fps: float | None = None  # that the source states
     frames: int | None = None  # None if it is endless, or does not say
+    # Of footage that keeps a clock of its own: its frame n was taken at start_s + rate * n / own_fps.
+    own_fps: float | None = None
+    start_s: float = 0.0
+    rate: float = 1.0
     # Of a live camera:
     measured_fps: float | None = None  # None if it sent nothing when it was tried, as it waits for a trigger
     measured_error: float = 0.0  # the most by which that may be off, as a share
@@ -58,6 +63,7 @@ class Replay(Part):
     from_s: float = 0.0
     until_s: float | None = None
     frames: int | None = None
+    calibrated: dict[str, Any] | None = None  # what the first run found of its own rig, with the frame at which it did
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,9 +130,20 @@ class Run:
         """Height and width, by camera."""
         return {camera.name: (camera.height, camera.width) for camera in self.cameras}
 
+    def fps_of(self, camera: str) -> float:
+        """The rig's rate, unless this camera is clearly slower."""
+        described = self.cameras[self.names.index(camera)]
+        own_fps = described.own_fps or described.measured_fps or self.fps
+        return own_fps if own_fps < SLOWER_SHARE * self.fps else self.fps
+
     @property
     def is_3d(self) -> bool:
         return len(self.calibration) > 1
+
+    @property
+    def calibrates_itself(self) -> bool:
+        """If so, `calibration` has the lenses, but its poses only stand in for those that the run will find."""
+        return self.settings.calibration is not None and self.settings.calibration.file is None
 
     @property
     def frame_bytes(self) -> int:

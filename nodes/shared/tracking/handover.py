@@ -5,6 +5,8 @@ import numpy as np
 from nodes.shared.tracking.rows import CORE, PARTS, WINGTIPS
 from stream.messages import FOR_EVER, Array, Detections, Timeout
 
+ROWS = ("track", "slot", "xy", "area", "clarity", "flap", "outline")  # the fields that every view has for each body
+
 
 def count_strong(found: Detections) -> int:
     """The bodies that could start a track."""

@@ -13,13 +13,15 @@ import av
 import cv2
 import numpy as np
 
-from nodes.acquire.footage import CutShortError, Timeline, open_footage
+from nodes.acquire.footage import CutShortError, open_footage
+from nodes.acquire.shots import footage_shots
 from nodes.shared.pictures import Stretch, paint
 from nodes.shared.run.description import Run
 from stream.config.text import file_name
 from stream.errors import InputError
 from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Poses, Tracks2D
 from stream.recording.reader import Recording
+from tools.recordings.calibrations import Calibrations
 from tools.recordings.export.rows import FrameCursor
 from tools.shared.sheets import appearing_whole
 
@@ -85,13 +87,9 @@ def _footage_pictures(recording: Recording, run: Run, camera: str) -> Iterator[t
     footage = open_footage(Path(spec.file))
     if getattr(run.cameras[index], "fingerprint", None) not in (None, footage.fingerprint()):
         raise InputError(f"{spec.file}: is no longer the footage of {recording.folder}; put that back, or, {remedy}")
-    timeline = Timeline(footage, run.fps)
-    shift = round(spec.offset_frames)
-    frame = max(shift, 0) - 1
     with contextlib.suppress(CutShortError):
-        for load in footage.looped(run.loops, run.loop_frames, shift):
-            frame = timeline.place(frame + 1)[0]
-            yield frame, load()
+        for shot in footage_shots(footage, run, camera):
+            yield shot.frame, shot.load()
 
 
 def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
@@ -107,7 +105,7 @@ class Overlay:
 
     def __init__(self, recording: Recording, run: Run, camera: str) -> None:
         self._name = camera
-        self._camera = dict(zip(run.names, run.calibration, strict=False)).get(camera)
+        self._cameras = Calibrations(recording)
         self._lines = [line.model_dump() for line in run.settings.count.lines]
         changes = recording.messages("changes", camera=camera)
         self._line_changes = deque(change for change in changes if change.key == "count.lines")
@@ -146,9 +144,10 @@ class Overlay:
         _label(picture, f"{tracks.time_s:.3f} s", *CLOCK_AT_PX, CLOCK_COLOUR)
 
     def _draw_poses(self, picture: Array, poses: Poses) -> None:
-        assert self._camera
         names = [*poses.landmark_names, ""]
-        pixels = self._camera.project(np.concatenate([poses.landmarks, poses.xyz[:, None]], axis=1))
+        pixels = self._cameras.at(poses.frame)[self._name].project(
+            np.concatenate([poses.landmarks, poses.xyz[:, None]], axis=1)
+        )
         tip_to_tip = [names.index(name) for name in WING if name in names]
         head_to_tail = [names.index(name) for name in BODY if name in names]
         for wings, body in zip(pixels[:, tip_to_tip], pixels[:, head_to_tail], strict=True):
@@ -176,7 +175,7 @@ def _write_film(recording: Recording, run: Run, camera: str, path: Path) -> None
     overlay = Overlay(recording, run, camera)
     stretch = Stretch()
     height, width = (side + side % 2 for side in run.shapes[camera])  # H.264 wants even sides.
-    rate = Fraction(min(run.fps, MAX_FPS)).limit_denominator(MAX_RATE_DENOMINATOR)
+    rate = Fraction(min(run.fps_of(camera), MAX_FPS)).limit_denominator(MAX_RATE_DENOMINATOR)
     with appearing_whole(path, keep_old=True) as partial, av.open(f"file:{partial}", "w", "mp4") as file:
         video: Any = file.add_stream("libx264", rate, dict(ENCODER_OPTIONS), width=width, height=height)
         file.start_encoding()

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodes.shared.geometry.formats import own_text
 from nodes.shared.poses import ERROR_BARS, optional_column
 from nodes.shared.run.description import Run
 from stream.errors import InputError, warn
 from stream.messages import Array, Message
 from stream.recording.reader import Recording
+from tools.recordings.calibrations import Calibrations
 from tools.recordings.export.rows import model_names, picture_landmarks, world_landmarks, world_names
 from tools.recordings.export.wingbeats import wingbeats
 from tools.recordings.summary import summarize
@@ -69,7 +71,7 @@ def _tracks_2d(recording: Recording, run: Run) -> Sheet:
             values += [np.full(len(tracks.track), tracks.published_frame), _flat(points)]
             if has_stroke:
                 values.append(np.asarray(tracks.stroke))
-            yield Block(tracks, tracks.camera, values)
+            yield Block(Message(frame=tracks.frame, time_s=tracks.time_s + tracks.offset_s), tracks.camera, values)
 
     return Sheet("camera", columns, blocks())
 
@@ -206,7 +208,15 @@ def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list
         else:
             _write_parquet(sheet, path)
         written.append(path)
-    return [*written, _write_summary(recording, folder, written)]
+    return [*written, *_write_calibration(recording, folder), _write_summary(recording, folder, written)]
+
+
+def _write_calibration(recording: Recording, folder: Path) -> Iterator[Path]:
+    """If the run found or corrected its own."""
+    calibrations = Calibrations(recording)
+    if calibrations.changes:
+        write_whole(folder / "calibration.yaml", [own_text(calibrations.at())], keep_old=True)
+        yield folder / "calibration.yaml"
 
 
 def _write_summary(recording: Recording, folder: Path, written: list[Path]) -> Path:

@@ -1,6 +1,5 @@
 """One calibration: reads the wand, solves the rig, sets it upright, and writes it with its figures."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +9,14 @@ from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 from nodes.acquire.footage import open_footage
-from nodes.shared.geometry import dlt
 from nodes.shared.geometry.camera import Camera
-from nodes.shared.geometry.formats import own_text
+from nodes.shared.geometry.lenses import lens_cameras
 from nodes.shared.geometry.points import triangulated
-from stream.config.rig import CalibrationSpec, validate
 from stream.errors import InputError
 from stream.messages import Array
 from tools.digitized.points import read_points
 from tools.rig.calibrate.bundle import MIN_ROWS, Solution, adjust
+from tools.rig.calibrate.files import check_options, table_shapes, write_calibration
 from tools.rig.calibrate.spots import find_spots, match_ends
 from tools.shared.sheets import appearing_whole, write_whole
 
@@ -67,7 +65,7 @@ def calibrate(options: Options, folder: Path) -> Iterator[str]:
     up, notes = _upwards(solution.cameras, thrown, fps)
     upright = _set_upright(solution, up)
     lines = [*_figures(upright, names, usable), *notes]
-    _write(dict(zip(names, upright.cameras, strict=True)), options.pixels or "opencv", folder)
+    write_calibration(dict(zip(names, upright.cameras, strict=True)), options.pixels or "opencv", folder)
     _draw(upright, names, folder / "calibration.png")
     write_whole(folder / "calibration.txt", (line + "\n" for line in lines), keep_old=True)
     yield from lines
@@ -75,11 +73,7 @@ def calibrate(options: Options, folder: Path) -> Iterator[str]:
 
 
 def _check_options(options: Options, folder: Path) -> None:
-    validate(CalibrationSpec, {"file": "", "pixels": options.pixels}, "command line")
-    if (folder / "calibration.yaml").exists():
-        raise InputError(f"{folder} already holds a calibration, which is never overwritten; give another --to")
-    if not options.lens and not options.focal_px:
-        raise InputError("add --lens FILE, or --focal with the lens's focal length over the size of a pixel")
+    check_options(folder, options.lens, options.focal_px, options.pixels)
     if len(options.wand) == 1 and not options.pixels:
         raise InputError(
             f"{options.wand[0]}: does not say where pixel (0, 0) is; add --pixels opencv, dltdv8, dltdv7 or argus"
@@ -96,28 +90,11 @@ def _set_upright(solution: Solution, up: Array) -> Solution:
 
 
 def _lenses(options: Options, count: int) -> list[Camera]:
-    """Cameras with no pose yet. Real lens profiles hold wrong sizes, so those are not used."""
-    profiles = dlt.read_profiles(options.lens, count) if options.lens else []
     if len(options.wand) > 1:
         shapes = [open_footage(file).first().shape for file in options.wand]
-    elif match := re.fullmatch(r"(\d+)x(\d+)", options.size or ""):
-        shapes = [(int(match[2]), int(match[1]))] * count
-    elif profiles and not options.size:
-        shapes = [(2 * round(profile[5] / 8) * 8, 2 * round(profile[4] / 8) * 8) for profile in profiles]
     else:
-        raise InputError("the size of the pictures is needed; add --size WIDTHxHEIGHT, such as 640x512")
-    lenses = []
-    for n, (height, width) in enumerate(shapes):
-        focal_px = options.focal_px or 1.0
-        no_distortion = (0.0,) * 5
-        lens: tuple[float, ...] = (focal_px, focal_px, (width - 1) / 2, (height - 1) / 2, *no_distortion)
-        if profiles:  # A flipped y axis is undone in full, so that the world comes out right-handed.
-            fx, fy, cx, cy, k1, k2, p1, p2, k3 = dlt.lens_of(
-                profiles[n], dlt.to_opencv(options.pixels or "opencv", height)
-            )
-            lens = fx, abs(fy), cx, cy, k1, k2, p1 * np.sign(fy), p2, k3
-        lenses.append(Camera(np.eye(3, 4), width, height, lens))
-    return lenses
+        shapes = table_shapes(options.size, options.lens, count)
+    return lens_cameras(shapes, options.lens, options.focal_px, options.pixels)
 
 
 def _read(options: Options, files: list[Path], lenses: list[Camera], count: int) -> Array:
@@ -188,34 +165,6 @@ def _figures(solution: Solution, names: list[str], rows: Array) -> Iterator[str]
     widest, _, thinnest = _spread(solution.ends[kept])
     if thinnest < FLAT * widest:
         yield "The wand stayed in one plane, so away from it this may be a POOR calibration: wave it in depth too."
-
-
-def _write(cameras: dict[str, Camera], pixels: str, folder: Path) -> None:
-    """The DLT coefficients and their lens profile count pixels as the wand's points did."""
-    theirs = []
-    profile = []
-    for number, camera in enumerate(cameras.values(), 1):
-        back = np.linalg.inv(dlt.to_opencv(pixels, camera.height))
-        fx, fy, cx, cy, k1, k2, p1, p2, k3 = camera.lens
-        theirs.append(camera.with_projection(back @ camera.projection))
-        row = (
-            number,
-            fx,
-            camera.width,
-            camera.height,
-            *(back @ [cx, cy, 1])[:2],
-            fy / fx,
-            k1,
-            k2,
-            p1 * back[1, 1],
-            p2,
-            k3,
-        )
-        profile.append(" ".join(f"{value:.10g}" for value in row) + "\n")
-    with appearing_whole(folder / "dltCoefs.csv", keep_old=True) as partial:
-        dlt.write_coefficients(partial, theirs)
-    write_whole(folder / "profile.txt", profile, keep_old=True)
-    write_whole(folder / "calibration.yaml", [own_text(cameras)])
 
 
 def _draw(solution: Solution, names: list[str], path: Path) -> None:
