@@ -61,6 +61,7 @@ class Adjusted:
     errors_px: Array  # (points, cameras), NaN where a camera does not see it
     covariance: Array  # of all cameras' unknowns in a row
     middle_s: float
+    steady_shares: Array  # by camera: of what tells its start from its pose, the share that lasts along a flight
 
     def deviation(self, camera: int, unknown: int) -> float:
         return float(np.sqrt(self.covariance.diagonal()[camera * UNKNOWNS + unknown]))
@@ -141,4 +142,20 @@ def adjust(paths: list[Paths], poses: list[Pose], points: Points, free: Array) -
     spread = inverse @ by_animal.T @ by_animal @ inverse * animals / max(animals - len(free), 1)
     xyz, misses = triangulate(paths, poses, points)
     errors_px = np.where(points.paths >= 0, np.linalg.norm(misses, axis=2), np.nan)
-    return Adjusted(poses, xyz, errors_px, free.T @ spread @ free, middle_s)
+    shares = np.ones(len(poses))
+    for way, camera in zip(*np.nonzero(free[:, START::UNKNOWNS]), strict=True):
+        shares[camera] = _steady_share(flat, way, points.animal)
+    return Adjusted(poses, xyz, errors_px, free.T @ spread @ free, middle_s, shares)
+
+
+def _steady_share(slopes: Array, way: int, animal: Array) -> float:
+    """Noise in the tracks looks like differences of velocity, and so seems to pin a start that nothing pins.
+
+    Unlike true differences between animals, it averages away along a flight.
+    """
+    others = np.delete(slopes, way, axis=1)
+    others /= np.linalg.norm(others, axis=0) + 1e-30
+    own = (slopes[:, way] - others @ np.linalg.lstsq(others, slopes[:, way], rcond=1e-6)[0]).reshape(len(animal), -1)
+    sums = np.zeros((animal.max() + 1, own.shape[1]))
+    np.add.at(sums, animal, own)
+    return float(((sums**2).sum(axis=1) / np.bincount(animal).clip(1)).sum() / (own**2).sum())

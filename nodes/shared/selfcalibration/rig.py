@@ -29,6 +29,7 @@ SIGNIFICANT = 3.5  # deviations by which a rate or a lens must differ from what 
 MOST_DEVIATION = {RATE: 5e-4, ZOOM: 0.02, BEND: 0.1}  # and how well it must then be known
 MOST_START_FRAMES = 0.3  # the deviations beyond which a rig is refused
 MOST_DISTANCE_ERROR = 0.05
+MIN_STEADY_SHARE = 0.1  # Noise alone gives about 0.01, headings that spread by a degree 0.5, and so do real bats.
 SAMPLES = 60  # of rigs, from which the errors are taken
 ALIKE = (
     "if all animals fly alike, a delay cannot be told from a turn of the camera; film where they swirl or part, "
@@ -79,7 +80,9 @@ def find_rig(tracks: dict[str, Tracks], lenses: list[Camera], known: Known) -> R
     poses, gate = _first_poses(names, paths, known.most_delay_s)
     adjusted, points, freed = _refined(paths, poses, gate, known)
     rig = _in_the_world(adjusted, paths, points, lenses, known, freed)
-    for name, errors in zip(names, rig.errors, strict=True):
+    for name, errors, share in zip(names, rig.errors, adjusted.steady_shares, strict=True):
+        if share < MIN_STEADY_SHARE:
+            raise InputError(f"the start of camera '{name}' cannot be found: {ALIKE}")
         if not errors.start_s < MOST_START_FRAMES * max(own.frame_s for own in paths):
             raise InputError(f"the start of camera '{name}' is known only to {errors.start_s:.3f} s: {ALIKE}")
     if not rig.distance_error < MOST_DISTANCE_ERROR:
