@@ -3,14 +3,15 @@
 import itertools
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
-from nodes.acquire.footage import CutShortError, open_footage
+from nodes.acquire.files import open_camera
+from nodes.acquire.footage import CutShortError
+from nodes.acquire.footage.base import Notice
 from nodes.acquire.shots import Shot, footage_shots
 from nodes.acquire.source import Source
 from nodes.shared.numerics.kernel import warming
 from stream.errors import InputError
-from stream.messages import Array, Event, Message
+from stream.messages import Array, Event, Message, Stamp
 from stream.node import Context, Services
 
 
@@ -43,7 +44,7 @@ class Playback(Source):
             self.done = True
             yield from self.drop_last(self._lost)
             if isinstance(end, CutShortError):
-                text = f"{self.spec.file} is cut short or damaged after {self.frame + 1 + self._lost} frames"
+                text = f"{(self.spec.files or [self.camera])[-1]} is cut short or damaged after {self.frame + 1 + self._lost} frames"
                 yield Event(
                     **self.when(self.frame + 1), kind="cut", fault=True, remedy="Copy the file again.", text=text
                 )
@@ -77,9 +78,27 @@ class Playback(Source):
 class FileSource(Playback):
     def __init__(self, context: Context, services: Services) -> None:
         super().__init__(context, services)
-        footage = open_footage(Path(self.spec.file or ""))
+        resume = self.run.resume
+        part, clock_s, index = resume.parts.get(self.camera, (0, 0.0, 0)) if resume else (0, 0.0, 0)
+        described = self.run.cameras[self.run.names.index(self.camera)]
+        self._footage = footage = open_camera(self.spec, described, (part, clock_s))
         footage.first()  # Loads the codec before the clock starts.
-        self._shots = footage_shots(footage, self.run, self.camera)
+        footage.notices.clear()
+        self._shots = footage_shots(footage, self.run, self.camera, index)
+        if resume:
+            self._shots = itertools.dropwhile(lambda shot: shot.frame < resume.frame, self._shots)
+        self._told_of_clipping = False
+
+    def account(self, stamp: Stamp) -> Iterator[Message]:
+        notices = self._footage.notices
+        if self._footage.scale.has_clipped and not self._told_of_clipping:
+            self._told_of_clipping = True
+            text = f"{self.spec.file} has values far outside those of its first frame, and they are clipped"
+            notices.append(Notice("clipped", text, "If the animals are among them, export 16-bit counts instead."))
+        while notices:
+            kind, text, remedy, data = notices.pop(0)
+            yield Event(**self.when(stamp.frame), kind=kind, text=text, fault=bool(remedy), remedy=remedy, data=data or {})
+        yield from super().account(stamp)
 
 
 class SimulatedSource(Playback):

@@ -15,6 +15,7 @@ from nodes.shared.warnings import FROM_DETECTIONS, FROM_TRACKS, is_warning
 from stream.messages import FOR_EVER, Change, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
 from stream.recording.reader import Recording
+from stream.recording.segment import NO_INDEX
 
 TOPICS_BY_LEVEL = {
     "full": ("frames",),
@@ -52,6 +53,7 @@ class Player:
         replay = Replay(**context.settings)
         self._services = services
         self._speed = replay.speed
+        self._is_growing = replay.is_growing
         self.from_s = replay.from_s
         self.until_s = replay.until_s or math.inf
         self.recording = Recording(Path(replay.folder), warn=False)
@@ -85,6 +87,8 @@ class Player:
     def problems(self, frame: int, of_log: bool) -> Iterator[Message]:
         """Every source reads the log, and one tells of it."""
         for problem in (p for p in self.recording.problems if of_log or not p.startswith("log")):
+            if self._is_growing and (problem.endswith(NO_INDEX) or "ends unfinished" in problem):
+                continue
             yield Event(
                 frame=max(frame, 0),
                 time_s=max(frame, 0) / self._fps,

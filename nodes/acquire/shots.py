@@ -17,24 +17,22 @@ class Shot(NamedTuple):
     camera_ns: int | None = None
 
 
-def footage_shots(footage: Footage, run: Run, camera: str) -> Iterator[Shot]:
-    """What was taken before the rig's frame 0 is left out."""
+def footage_shots(footage: Footage, run: Run, camera: str, next_index: int = 0) -> Iterator[Shot]:
+    """What was taken before the rig's frame 0 is left out. `next_index` is the place of the footage's first frame."""
     described = run.cameras[run.names.index(camera)]
     own_fps = described.own_fps or run.fps
     period = described.rate * run.fps / own_fps  # in the rig's instants
     start = described.start_s * run.fps + run.settings.cameras[run.names.index(camera)].offset_frames * period
     shift = round(start)
-    timeline = Timeline(footage, own_fps)
-    next_index = 0
+    timeline = Timeline(footage, own_fps, is_alone=len(run.cameras) == 1)
     last_frame = None
     for load in footage.looped(run.loops, run.loop_frames):
-        index, camera_ns = timeline.place(next_index)
-        beyond = start - shift + index * (period - 1)  # It is kept apart, so that it stays exact at the rig's own rate.
+        index, late, dropped, camera_ns = timeline.place(next_index)
+        beyond = start - shift + index * (period - 1) + late * period  # kept apart, to be exact at the rig's own rate
         frame = shift + index + round(beyond)
         if last_frame is not None:
             frame = max(frame, last_frame + 1)
         if frame >= 0:
-            dropped = index - next_index
             instants = frame - last_frame if last_frame is not None and not dropped else max(round(period), 1)
             offset_s = (beyond - (frame - shift - index)) / run.fps
             yield Shot(load, frame, offset_s, min(instants, frame + 1), dropped, next_index, camera_ns)

@@ -150,7 +150,9 @@ def describe_stream(url: str, options: dict[str, str]) -> dict[str, Any]:
             arrivals.append(arrival)
             if is_enough(arrivals) or arrival.host_ns - arrivals[0].host_ns > 1e9 * LONGEST_TRIAL_S:
                 break
+        decoder = container.streams.video[0].codec_context
+        levels = Luma().levels(decoder) if decoder.format else None
     measured = measure_rate(arrivals)
     if not measured:
         raise InputError(f"{without_passwords(url)} sent too few whole frames; try it in the maker's own viewer")
-    return picture | measured | {"codec": codec}
+    return picture | measured | {"codec": codec, "levels": levels}

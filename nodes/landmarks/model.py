@@ -29,11 +29,15 @@ class Description(Section):
     image: tuple[int, int] | None = None  # the height and width of the labelled images, if all were alike
     locator_scale: float | None = Field(default=None, gt=0, le=4)  # shrinks a whole frame, to find the animal
     any_heading: bool = False  # whether it was trained on every rotation
+    animals: int = Field(default=1, ge=1, le=1000)  # the most that were labelled in one image
     held_out_px: dict[str, float | None] = Field(default_factory=dict)
 
 
 class Finder(Protocol):
     joint: bool  # whether a candidate is a whole pose, or only each landmark's next best place
+
+    def locator_map(self, small: Array) -> tuple[Array, float]:
+        """How likely an animal's middle is in each cell of a whole picture, and a cell's side in its pixels."""
 
     def locate(self, small: Array) -> Array:
         """The animal's middle in a whole picture, shrunk by `locator_scale` and standardized."""

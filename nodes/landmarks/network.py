@@ -73,6 +73,10 @@ class NetworkFinder:
         if self._session.get_outputs()[0].shape[1] != len(description.landmarks):
             raise InputError(f"{folder}: its network and its description differ in landmarks; train the model again")
 
+    def locator_map(self, small: Array) -> tuple[Array, float]:
+        logits = self._locator.run(None, {"crops": small[None, None]})[0][0, 0]
+        return logits, small.shape[1] / logits.shape[1]
+
     def locate(self, small: Array) -> Array:
         logits = self._locator.run(None, {"crops": small[None, None]})[0]
         return peaks(logits, small.shape[1] / logits.shape[3], 1)[0, 0, 0, :2]

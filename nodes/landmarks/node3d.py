@@ -148,7 +148,7 @@ class LiftTracks(_Lift):
             seen[matched, index] = np.dstack([view.landmarks, view.confidence])[rows[matched]]
             # An outline is in the picture's own pixels, which through a bending lens are not the fit's.
             distortion = self._cameras["lens"][index, 4:]
-            if not distortion.any():
+            if not (distortion.any() or self._cameras["is_fisheye"][index]):
                 outline[matched, index] = view.outline[rows[matched]]
         return seen, outline
 

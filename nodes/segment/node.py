@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from nodes.segment.freeze import Freeze
 from nodes.segment.segmenter import Segmenter, compile_kernels
 from nodes.segment.telemetry import telemetry_rows
 from nodes.shared.numerics.kernel import warming
@@ -21,7 +22,11 @@ BACKGROUND_EVERY_S = 10.0
 TELL_EVERY_S = 10.0  # of a fault that lasts
 SKIPPED = {  # by the event's kind: what the frames did, and the remedy
     "swamped": ("changed all over", "Keep the camera still, and nothing close before its lens."),
-    "frozen": ("repeated the last", "A thermal camera does this to correct itself; NUCMode can turn that off."),
+    "frozen": (
+        "repeated the last",
+        "A thermal camera does this to correct itself; NUCMode can turn that off. If it happens many times a second, "
+        "the sensor is slower than its video: set cameras.0.sensor_fps for a file, or lower a live camera's rate.",
+    ),
 }
 
 
@@ -44,10 +49,13 @@ class Segment(Node):
         self._before: Array | None = None
         self._next_background_s = self._next_warning_s = 0.0
         self._in_view = 0
+        self._freeze = Freeze()
+        self._contrast = 0.0  # of the clearest body in the last frame that was segmented, in counts
         self._telemetry: list[tuple[float, float, float, float]] = []  # boxes
         with warming("segment"):
             compile_kernels()
-        self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment)
+        levels = run.cameras[run.names.index(context.camera)].levels
+        self._segmenter = Segmenter(run.shapes[context.camera], run.fps, run.settings.segment, levels)
         self._configure(run.settings.segment)
 
     def process(self, frame: Frame | Change) -> Iterator[Message]:
@@ -115,7 +123,7 @@ class Segment(Node):
     def _segment(self, frame: Frame, published_frame: int) -> Iterator[Message]:
         before = self._before
         self._before = frame.pixels
-        if before is not None and self._segmenter.is_frozen(frame.pixels, before):
+        if before is not None and self._is_frozen(frame, before):
             yield from self._skip("frozen", frame)
             return
         if self._has_thawed() and self._segmenter.has_changed(frame.pixels):
@@ -132,6 +140,7 @@ class Segment(Node):
         taken: dict[str, Any] = {"host_ns": frame.host_ns, "offset_s": frame.offset_s, "instants": frame.instants}
         found = Detections(**when, **taken, **fields, published_frame=published_frame)
         self._in_view = count_strong(found)
+        self._contrast = float(abs(found.peak).max(initial=0))
         yield found
         if self._segmenter.state["left_out"] and frame.time_s >= self._next_warning_s:
             self._next_warning_s = frame.time_s + TELL_EVERY_S
@@ -140,6 +149,11 @@ class Segment(Node):
         if frame.time_s >= self._next_background_s:
             self._next_background_s = frame.time_s + BACKGROUND_EVERY_S
             yield Background(**when, pixels=self._segmenter.background(frame.pixels.dtype))
+
+    def _is_frozen(self, frame: Frame, before: Array) -> bool:
+        if frame.pixels.itemsize > 1 or self._segmenter.is_lively:
+            return self._segmenter.is_frozen(frame.pixels, before)
+        return self._freeze.holds(frame.pixels, before, frame.time_s, self._contrast)
 
     def _has_thawed(self) -> bool:
         """Whether a freeze as long as a shutter's has just ended."""

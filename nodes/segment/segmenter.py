@@ -30,6 +30,7 @@ RETRY_FACTOR = 3.0  # on the noise, for a second look at such a frame
 DIP_SIGMAS = 3.0  # by which the dip between two bodies must exceed what noise could make
 RESCALE_SIGMAS = 0.5  # A change of gain that moves pixels by less is left to the slow learning.
 NOISE_RISE = 4.0  # times faster than the usual noise falls. A codec holds it down until the next key frame.
+RINGING_COUNTS, BEYOND_WHITE_SHARE = 5, 0.01  # With this share of its pixels so far above white, video clips higher.
 LIVELY_SHARE = 0.6  # of the pixels that change from frame to frame, with a noise of about a count
 CHANGED = 1.5  # times the usual noise
 WEAK_ALARMS = 200  # times the false-alarm rate, for blobs that may only continue a track
@@ -139,8 +140,10 @@ def _noise_of(pixels: Array, mean: Array, places: Array, states: Array) -> float
 
 
 class Segmenter:
-    def __init__(self, shape: tuple[int, int], fps: float, settings: SegmentSettings) -> None:
+    def __init__(self, shape: tuple[int, int], fps: float, settings: SegmentSettings, levels: tuple[int, int] | None = None) -> None:
+        """`levels` are black and white, in video that does not use all of its 8 bits."""
         self.model = empty_model(*shape)
+        self._levels = levels or (0, 255)
         self._fps = fps
         self._states = np.zeros(1, STATE)
         self.state = self._states[0]
@@ -163,7 +166,7 @@ class Segmenter:
         state["grow_sigma"] = min(settings.grow_sigma, settings.seed_sigma)
         state["start_z"] = self._deviations_for(settings.false_alarms)
         state["keep_z"] = self._deviations_for(WEAK_ALARMS * settings.false_alarms)
-        state["noise_floor"] = settings.noise_floor * state["count"]
+        state["noise_floor"] = self._noise_floor()
         state["min_area_px"] = settings.min_area_px
         state["polarity"] = POLARITY[settings.polarity]
         state["memory_frames"] = max(settings.memory_s * self._fps, 1)
@@ -174,8 +177,11 @@ class Segmenter:
         """Starts the model from frames that may be full of animals."""
         state = self.state
         state["count"] = EIGHT_BIT_COUNT if frames[0].itemsize == 1 else 1
-        state["white"] = np.iinfo(frames[0].dtype).max * state["count"]
-        state["noise_floor"] = self._settings.noise_floor * state["count"]
+        white = np.iinfo(frames[0].dtype).max
+        if frames[0].itemsize == 1 and np.mean(frames[0] > self._levels[1] + RINGING_COUNTS) < BEYOND_WHITE_SHARE:
+            white = self._levels[1]
+        state["white"] = white * state["count"]
+        state["noise_floor"] = self._noise_floor()
         state["frames"] = state["offset"] = 0
         self.model.moving_until[:] = 0
         picks = np.unique(np.linspace(0, len(frames) - 1, background.SAMPLES).round().astype(int))
@@ -190,7 +196,7 @@ class Segmenter:
             self._doubt_border(shaken_variance)
         self._previous = samples[0]
         probes = np.array([frame.ravel()[self._places] for frame in frames])
-        self._is_lively = len(frames) > 1 and np.median((probes[1:] != probes[:-1]).mean(axis=1)) > LIVELY_SHARE
+        self.is_lively = len(frames) > 1 and np.median((probes[1:] != probes[:-1]).mean(axis=1)) > LIVELY_SHARE
 
     def segment(self, frame: Array) -> dict[str, Any] | None:
         """The fields of a `Detections` message; None if the frame is all foreground."""
@@ -215,7 +221,7 @@ class Segmenter:
         """A sensor's noise never repeats itself. A codec holds it still, and then a still scene may."""
         middle = len(frame) // 2
         same_row = frame[middle].tobytes() == before[middle].tobytes()
-        return same_row and self._is_lively and np.array_equal(frame, before)
+        return same_row and self.is_lively and np.array_equal(frame, before)
 
     def has_changed(self, frame: Array) -> bool:
         """Whether the picture differs from the model by more than an offset and a gain, as after a shutter."""
@@ -224,6 +230,11 @@ class Segmenter:
     def background(self, dtype: np.dtype[Any]) -> Array:
         levels = np.clip(self.model.level.astype(np.int32) + int(self.state["offset"]), 0, WHITE)
         return _eight_bits(levels) if dtype.itemsize == 1 else levels.astype(dtype)
+
+    def _noise_floor(self) -> float:
+        """The setting is in steps of the range from black to white."""
+        black, white = self._levels
+        return float(self._settings.noise_floor * self.state["count"] * (white - black) / 255)
 
     def _learn_from(self, samples: list[Array]) -> None:
         model = self.model

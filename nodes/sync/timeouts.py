@@ -8,6 +8,7 @@ from stream.messages import Event, Message, Timeout, View
 from stream.node import Context, Device, Services
 
 MIN_TIMEOUT_FRAMES = 3  # so that a slow camera is not given up between two of its frames
+SILENT_NS = 1_000_000_000  # before a camera is called silent, as hosts that are told to stop do so at different moments
 POLL_S = 0.02  # by which a time-out may come late
 
 
@@ -49,7 +50,7 @@ class CameraTimeouts(Device):
             if reached < overdue:
                 self._reached[camera] = overdue
                 yield Timeout(camera=camera, frame=reached + 1, time_s=(reached + 1) / self._fps, last_frame=overdue)
-                if camera not in self._silent and now_ns - self._heard_ns[camera] > self._timeout_ns:
+                if camera not in self._silent and now_ns - self._heard_ns[camera] > max(self._timeout_ns, SILENT_NS):
                     self._silent.add(camera)
                     yield Event(
                         camera=camera,

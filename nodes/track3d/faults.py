@@ -48,7 +48,7 @@ def _homogeneous(xy: Array) -> Array:
     return np.column_stack([xy, np.ones(len(xy))])
 
 
-def _lines(camera: Camera, other: Camera, seen_by_other: Array) -> Array:
+def epipolar_lines(camera: Camera, other: Camera, seen_by_other: Array) -> Array:
     """(n, 3) epipolar lines in the camera's picture, scaled to give distances in pixels."""
     epipole = camera.projection @ np.append(other.centre, 1)
     lines = np.cross(epipole, _homogeneous(seen_by_other) @ (camera.projection[:, :3] @ other.rays).T)
@@ -140,11 +140,11 @@ class Search:
         others.sort(key=lambda index: -len(self._seen(self._frames[-1], index)[0]))
         first, first_xy = self._cameras[others[0]], self._seen(frame, others[0])[0]
         if len(others) == 1:
-            lines = _lines(own, first, first_xy)
+            lines = epipolar_lines(own, first, first_xy)
             return _Sample(frame, lines[:, None, :2], -lines[:, 2:])
         second, second_xy = self._cameras[others[1]], self._seen(frame, others[1])[0]
         in_first, in_second = np.nonzero(
-            np.abs(_lines(second, first, first_xy) @ _homogeneous(second_xy).T) < 2 * self._sigma_px
+            np.abs(epipolar_lines(second, first, first_xy) @ _homogeneous(second_xy).T) < 2 * self._sigma_px
         )
         ray, other_ray = (
             _homogeneous(first_xy[in_first]) @ first.rays.T,

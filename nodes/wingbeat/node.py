@@ -1,5 +1,7 @@
 """The wingbeat stage, for one camera's tracks and for 3D tracks."""
 
+import itertools
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +14,7 @@ from nodes.wingbeat.windows import Windows
 from stream.messages import Array, Beats, Event, Message, Paths2D, Paths3D, Shed, Tracks2D
 from stream.node import Context, Node
 
+RATE_FRAMES, RATE_CHANGE = 24, 0.1  # over which the frame rate is taken, and the share by which it must have changed
 COPIED_2D = ("track", "xy", "area", "wingbeat_hz", "wingbeat_confidence", "wing_signal")
 
 
@@ -51,11 +54,27 @@ class Wingbeat2D(_Wingbeat):
         run = Run.of(context.run)
         fps = run.fps_of(context.camera)
         tells = context.camera == min(run.names, key=run.fps_of) and not context.restarts  # for the whole run
-        self._doubt = Rates.of(run.species, run.settings.wingbeat).doubt(fps, run.species.name) if tells else None
+        self._doubt = Rates.of(run.species, run.settings.wingbeat, fps).doubt(fps, run.species.name) if tells else None
+        self._run = run
+        self._instants = deque([1] * RATE_FRAMES, maxlen=RATE_FRAMES)  # that each of the last frames stood for
+        self._sample_fps = fps
+
+    def _follow_rate(self, paths: Paths2D) -> None:
+        """Footage that slows down has aliases at its new rate."""
+        self._instants.append(paths.instants)
+        fps = self._run.fps * RATE_FRAMES / sum(self._instants)
+        is_settled = sum(self._instants) == 2 * sum(itertools.islice(self._instants, RATE_FRAMES // 2))
+        if is_settled and abs(fps / self._sample_fps - 1) > RATE_CHANGE:
+            self._sample_fps = fps
+            rates = Rates.of(self._run.species, self._run.settings.wingbeat, fps)
+            self._windows.sample_at(fps, rates)
+            self._doubt = rates.doubt(fps, self._run.species.name)
 
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None and paths.frame >= 0:
+            if not paths.own_frames and (paths.instants > 1 or self._sample_fps != self._run.fps or max(self._instants) > 1):
+                self._follow_rate(paths)
             if self._doubt:
                 (text, remedy), self._doubt = self._doubt, None
                 yield Event(

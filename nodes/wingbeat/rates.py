@@ -8,6 +8,9 @@ from nodes.shared.run.settings import WingbeatSettings
 # Times the typical beat. No one kind of animal flaps so much faster, so a range that goes beyond holds several kinds,
 # as that of `bird` holds hummingbirds. A beat below this is not withheld for an alias above it.
 USUAL_TIMES = 3.0
+# Below 25 frames a second that would withhold even the typical beat of such a range, so the limit is lowered to this
+# share of the frame rate, but not below twice the typical beat. The run says what the limit is.
+USUAL_FPS_SHARE, LEAST_USUAL_TIMES = 0.625, 2.0
 
 
 class Rates(NamedTuple):
@@ -17,9 +20,11 @@ class Rates(NamedTuple):
     high_hz: float
 
     @classmethod
-    def of(cls, species: Species, settings: WingbeatSettings) -> Self:
+    def of(cls, species: Species, settings: WingbeatSettings, fps: float) -> Self:
         rates = species.wingbeat_hz
         usual_hz = min(rates.high, USUAL_TIMES * rates.typical)
+        if usual_hz < rates.high:
+            usual_hz = min(usual_hz, max(USUAL_FPS_SHARE * fps, LEAST_USUAL_TIMES * rates.typical))
         return cls(rates.low, rates.typical, settings.max_hz or usual_hz, settings.max_hz or rates.high)
 
     def are_measurable(self, fps: float) -> bool:

@@ -36,6 +36,7 @@ LATE_EVIDENCE = 3.5  # more, for a first beat after a whole window without one: 
 SLOTS = 2 * MAX_ANIMALS
 RULES = np.dtype(
     [(name, "f8") for name in ("fps", "low_hz", "typical_hz", "usual_hz", "high_hz", "min_confidence", "rest")]
+    + [("sample_fps", "f8")]  # below `fps` where footage has slowed down, and leaves out some of its instants
 )
 STATE = np.dtype(
     [
@@ -127,7 +128,7 @@ def _measure(state: Record, ring: Array, frames: int, near_hz: float, rules: Rec
         return spectrum.Beat(np.nan, np.nan, 0.0)
     samples = spectrum.prepared(window, size)
     if np.isnan(near_hz):
-        beat = spectrum.search(samples, spectrum.Band(rules.low_hz, rules.typical_hz, rules.high_hz, rules.fps / 2))
+        beat = spectrum.search(samples, spectrum.Band(rules.low_hz, rules.typical_hz, rules.high_hz, rules.sample_fps / 2))
     else:
         beat = spectrum.refine(samples, near_hz)
     is_sure = beat.confidence >= rules.min_confidence and beat.evidence >= spectrum.MIN_EVIDENCE
@@ -172,7 +173,7 @@ def _find_beat(state: Record, ring: Array, frames: int, rules: Record, window: W
         followed = _follow(state, ring, frames, rules, window)
     searched_frames = state.searched - state.first + 1
     has_grown = frames > searched_frames and frames >= min(SEARCH_GROWTH * searched_frames, len(ring))
-    is_plain = followed.confidence >= CLEAR_CONFIDENCE and rules.fps >= UNFOLDED_FRAMES * rules.high_hz
+    is_plain = followed.confidence >= CLEAR_CONFIDENCE and rules.sample_fps >= UNFOLDED_FRAMES * rules.high_hz
     is_slow = 2 * followed.hz <= rules.high_hz
     is_doubted = (has_grown and (is_slow or not is_plain)) or _may_be_half(followed.hz, frames, rules)
     if followed.hz > 0 and not is_doubted:
@@ -223,10 +224,10 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
     ceiling_hz = rules.usual_hz if beat.hz <= rules.usual_hz else rules.high_hz
     if not state.counted:
         state.counted = 1
-        aliases.count_animal(colony, beat.hz, rules.fps, ceiling_hz)
+        aliases.count_animal(colony, beat.hz, rules.sample_fps, ceiling_hz)
     if is_new and _may_be_half(beat.hz, frames, rules):  # The next search must find it too.
         return
-    if aliases.is_true_beat(colony, beat.hz, frames, rules.fps, ceiling_hz):
+    if aliases.is_true_beat(colony, beat.hz, int(frames * rules.sample_fps / rules.fps + 0.5), rules.sample_fps, ceiling_hz):
         state.wingbeat_hz = beat.hz
 
 
@@ -287,13 +288,18 @@ def _step(
 
 class Windows:
     def __init__(self, channels: int, fps: float, species: Species, settings: WingbeatSettings) -> None:
-        rates = Rates.of(species, settings)
+        rates = Rates.of(species, settings, fps)
         self._measurable = rates.are_measurable(fps)
-        self._rules = np.array([(fps, *rates, settings.min_confidence, REST_3D if channels == 3 else 1)], RULES)
+        self._rules = np.array([(fps, *rates, settings.min_confidence, REST_3D if channels == 3 else 1, fps)], RULES)
         length = int(np.clip(settings.window_beats * fps / rates.typical_hz, *WINDOW_FRAMES))
         self._rings = np.zeros((SLOTS, length, channels + 2), np.float32)
         self._states = np.zeros(SLOTS, STATE)
         self._colony = np.zeros(1, aliases.COLONY)
+
+    def sample_at(self, fps: float, rates: Rates) -> None:
+        """Frames come at this rate from now on, though they keep their numbers."""
+        self._rules["sample_fps"], self._rules["usual_hz"] = fps, rates.usual_hz
+        self._measurable = rates.are_measurable(fps)
 
     def step(self, seen: Array, rows: Array, frame: int, estimate: bool = True, late: float = 0.0) -> None:
         """Takes the newest signals, and gives the settled `rows` of `frame` their wingbeat and their own signal.

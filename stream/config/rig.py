@@ -1,10 +1,11 @@
 """The rig file: cameras, calibration, users' nodes, and which nodes share a process."""
 
 import re
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
 from stream.config.text import parse_yaml
 from stream.errors import InputError, suggestion, without_passwords
@@ -28,6 +29,15 @@ def _check_address(text: str) -> str:
     if not is_camera_address(text):
         raise ValueError("an address starts with rtsp://, rtsps:// or usb:")
     return text
+
+
+def _as_written(value: Any) -> Any:
+    """YAML makes a date of 2026-06-12, a truth value of no, and nothing of an empty line. All are text here."""
+    if isinstance(value, list):
+        return ", ".join(str(_as_written(item)) for item in value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else str(value) if isinstance(value, date) else value
 
 
 Name = Annotated[str, AfterValidator(_check_name)]
@@ -56,14 +66,30 @@ class GenICam(Section):
 class CameraSpec(Section):
     name: Name
     file: str | None = None
+    more_files: list[str] = []  # that follow it in time
+    first_field: Literal["top", "bottom", "none"] | None = None  # of interlaced video; by default as the file says
+    sensor_fps: float | None = Field(default=None, gt=0)  # where a file repeats its frames; by default it is found
     genicam: GenICam | None = None
     simulated: bool = False
     url: Address | None = Field(default=None, repr=False)  # of a network or USB camera
     options: dict[str, str] = {}  # FFmpeg's, for opening that
     offset_frames: float = Field(default=0.0, ge=-1e9, le=1e9)  # how late a file starts
 
+    @model_validator(mode="before")
+    @classmethod
+    def _list_of_files(cls, content: Any) -> Any:
+        if isinstance(content, dict) and isinstance(files := content.get("file"), list) and files:
+            return content | {"file": files[0], "more_files": files[1:]}
+        return content
+
+    @property
+    def files(self) -> list[str]:
+        return [self.file, *self.more_files] if self.file else []
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if len(set(self.more_files) - {self.file}) < len(self.more_files) or (self.more_files and not self.file):
+            raise ValueError("list each of a camera's files once, under 'file'")
         if sum(source is not None for source in (self.file, self.genicam, self.url)) + self.simulated != 1:
             raise ValueError("give exactly one of 'file', 'genicam', 'url' and 'simulated'")
         if self.file and is_camera_address(self.file):
@@ -123,7 +149,7 @@ class Rig(Section):
     processes: dict[Name, list[str]] = {}  # the nodes to move into each process
     hosts: dict[Name, Host] = {}
     keys: str = "keys"  # the folder that `wingstream keys` wrote
-    meta: dict[str, str] = {}
+    meta: dict[str, Annotated[str, BeforeValidator(_as_written)]] = {}
 
     @model_validator(mode="after")
     def _distinct_cameras(self) -> Self:
@@ -149,6 +175,7 @@ class Rig(Section):
         """Makes the rig's file names absolute: they are relative to the rig file, not to where it is run."""
         for camera in self.cameras:
             camera.file = anchored(camera.file, folder)
+            camera.more_files = [anchored(file, folder) for file in camera.more_files]
             if camera.genicam:
                 camera.genicam.producer = anchored(camera.genicam.producer, folder)
         if own := self.calibration:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import math
 import re
 from pathlib import Path
@@ -12,7 +13,21 @@ import yaml
 from stream.errors import InputError, plain, warn
 
 MAX_TEXT_BYTES = 256 << 20
-MISSING = {"", "-", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "#n/a", "#num!", "<na>", "null", "none"}
+MAX_LINE_BYTES = 8 << 20  # The widest tables of points have lines of about a megabyte.
+MAX_SETTINGS_BYTES = 1 << 20  # of a rig, species or calibration, which are a few kilobytes
+MAX_YAML_DEPTH, MAX_YAML_VALUES = 50, 200_000  # levels of nesting, and values once every alias is written out
+# What a spreadsheet writes for a formula without a value, in English, German, French, Spanish and Dutch
+FORMULA_ERRORS = {"#n/a", "#num!", "#value!", "#div/0!", "#ref!", "#name?", "#null!", "#spill!", "#calc!", "#error!"}
+FORMULA_ERRORS |= {"#nv", "#wert!", "#zahl!", "#bezug!", "#valeur!", "#nombre!", "#¡valor!", "#¡div/0!", "#n/d", "#n/b"}
+MISSING = {"", "-", "nan", "-nan", "nan(ind)", "-nan(ind)", "na", "n/a", "<na>", "null", "none", *FORMULA_ERRORS}
+YAML_REMEDIES = {  # by a sign in the parser's complaint
+    "'\\t'": "indent with spaces, not tabs",
+    "escape": "write a Windows path in single quotes, or with /",
+    "mapping values": "check the indentation, and put quotes around a value that holds ': '",
+    "block": "check the indentation",
+    "twice": "keep one of them",
+    "end of stream": "close the quotes or brackets",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,15 +65,18 @@ def _decode_legacy(data: bytes, path: Path) -> str:
     return "".join(lines)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name the file in it")
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path}: too large for a text file; check that it is the file you meant")
+        if path.stat().st_size > most_bytes:
+            raise InputError(f"{path}: too large for this kind of text file, whose limit is {most_bytes >> 20} MB; check that it is the file you meant")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
+    for start in range(0, len(data) - MAX_LINE_BYTES, MAX_LINE_BYTES // 2):
+        if max(data.find(end, start, start + MAX_LINE_BYTES) for end in b"\r\n") < 0:
+            raise InputError(f"{path}: has a line of over {MAX_LINE_BYTES >> 20} MB; check that it is the file you meant")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -71,13 +89,38 @@ def read_text(path: Path) -> str:
     return re.sub("\r+\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
 
 
+class _LimitError(Exception):
+    pass
+
+
 class _Loader(yaml.SafeLoader):
+    def fetch_more_tokens(self) -> None:
+        if self.flow_level + len(self.indents) > MAX_YAML_DEPTH:
+            raise _LimitError(f"is nested more than {MAX_YAML_DEPTH} levels deep")
+        super().fetch_more_tokens()
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        waiting, values = [node], 0
+        while waiting:
+            if (values := values + 1) + len(waiting) > MAX_YAML_VALUES:
+                raise _LimitError(f"holds more than {MAX_YAML_VALUES:,} values")
+            own = waiting.pop()
+            if isinstance(own, yaml.CollectionNode):
+                waiting += itertools.chain(*own.value) if isinstance(own, yaml.MappingNode) else own.value
+        for key, section in node.value if isinstance(node, yaml.MappingNode) else ():
+            if key.value == "meta" and isinstance(section, yaml.MappingNode):  # Notes stay as they were written.
+                for part in itertools.chain(*section.value):
+                    if isinstance(part, yaml.ScalarNode) and not part.tag.endswith("merge"):
+                        part.tag = "tag:yaml.org,2002:str"
+        return super().construct_document(node)
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         """YAML would keep the last of two equal keys, in silence."""
-        keys = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in keys[:index]:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
                 raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
 
@@ -92,14 +135,17 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _plain_integer)
 def parse_yaml(text: str, origin: str) -> Any:
     try:
         return yaml.load(text, _Loader)
+    except _LimitError as error:
+        raise InputError(f"{origin}: {error}; check that it is the file you meant") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "not YAML"
         where = f"{origin}, line {mark.line + 1}" if mark else origin
-        raise InputError(f"{where}: {problem}; correct the YAML (indent with spaces, not tabs)") from None
+        remedy = next((remedy for sign, remedy in YAML_REMEDIES.items() if sign in problem), "correct the YAML")
+        raise InputError(f"{where}: {problem}; {remedy}") from None
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    content = parse_yaml(re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE), str(path))
+    content = parse_yaml("\n".join(line.rstrip(" \t") for line in read_text(path, MAX_SETTINGS_BYTES).split("\n")), str(path))
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected lines of 'name: value'; start from an example in configs/")
     return content
@@ -120,7 +166,10 @@ class Table:
 
     def __init__(self, path: Path) -> None:
         self.path, numbered = path, enumerate(read_text(path).split("\n"), 1)
-        skipped = re.compile(r'"?(#(?!n/a)|sep=.$)', re.IGNORECASE)
+        errors = "|".join(map(re.escape, FORMULA_ERRORS))
+        # Comments, Excel's note of the separator, and rules of dashes. A cell such as #DIV/0! or #### starts no comment.
+        cell = rf'(?:{errors}|#[^\s,;]+[!?]|#{{3,}})"?(?:[,;\t|]| +[-+#\dn])'
+        skipped = re.compile(rf'"?((?!{cell}|(?:{errors})"?$)#|sep=.$)|(?=.*(--|==))[-=+:|,;"\s]+$', re.IGNORECASE)
         lines = {n: line for n, line in numbered if not skipped.match(line.strip())}
         filled = [line for line in lines.values() if line.strip(' \t,;|"')]
         if not filled:

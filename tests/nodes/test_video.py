@@ -34,7 +34,7 @@ def read(path):
 
 @pytest.mark.parametrize(("name", "codec", "stored"), [("v.mkv", "ffv1", "yuv420p"), ("v.avi", "rawvideo", "yuyv422")])
 @pytest.mark.parametrize("colour_range", ["tv", "pc"])
-def test_eight_bit_luma_is_what_ffmpeg_would_convert_it_to(name, codec, stored, colour_range):
+def test_eight_bit_luma_keeps_its_values_and_says_where_black_and_white_are(name, codec, stored, colour_range):
     luma = np.uint8(np.arange(32 * 50).reshape(32, 50) % 256)  # The decoder pads rows of this width.
     if stored == "yuv420p":
         planes = np.vstack([luma, np.full((16, 50), 128, np.uint8)])
@@ -44,11 +44,9 @@ def test_eight_bit_luma_is_what_ffmpeg_would_convert_it_to(name, codec, stored, 
         video = file.add_stream(codec, 25, {"color_range": colour_range}, width=50, height=32, pix_fmt=stored)
         file.mux(video.encode(av.VideoFrame.from_ndarray(planes, stored)))
         file.mux(video.encode())
-    pixels = open_footage(Path(name)).first()
-    with av.open(name) as file:
-        np.testing.assert_array_equal(pixels, next(file.decode(video=0)).to_ndarray(format="gray"))
-    if (codec, colour_range) == ("ffv1", "pc"):  # An AVI file does not state its range.
-        np.testing.assert_array_equal(pixels, luma)
+    footage = open_footage(Path(name))
+    np.testing.assert_array_equal(pixels := footage.first(), luma)
+    assert footage.levels == (None if (codec, colour_range) == ("ffv1", "pc") else (16, 235))  # AVI states no range.
     assert pixels.flags.carray
 
 

@@ -127,7 +127,7 @@ def test_a_bird_that_is_seen_to_flap_unusually_fast_is_held_to_the_whole_range()
     ],
 )
 def test_the_doubt_names_the_beats_that_the_frame_rate_loses(species, fps, max_hz, said):
-    doubt = Rates.of(load_species(species), WingbeatSettings(max_hz=max_hz)).doubt(fps, species)
+    doubt = Rates.of(load_species(species), WingbeatSettings(max_hz=max_hz), fps).doubt(fps, species)
     assert doubt[0].endswith(said) if said else doubt is None
 
 

@@ -17,7 +17,7 @@ from nodes.shared.geometry.calibration import read_cameras
 from nodes.shared.geometry.camera import Camera, looking_at
 from nodes.shared.geometry.dlt import read_profiles, write_coefficients
 from nodes.shared.geometry.formats import own_text
-from nodes.shared.geometry.points import triangulated
+from nodes.shared.geometry.points import triangulated, undistorted
 from nodes.shared.simulate.scene import field_cameras
 from stream import InputError
 from stream.config.rig import CalibrationSpec
@@ -105,7 +105,6 @@ def test_opencvs_two_stereo_files_take_their_size_from_the_footage():
 @pytest.mark.parametrize(
     ("model", "terms", "project"),
     [
-        ("equidistant", [-0.03, 0.01, 0.02, -0.005], cv2.fisheye.projectPoints),
         ("rational_polynomial", [0.5, 0.1, 0.001, -0.002, 0.01, 0.8, 0.2, 0.03], cv2.projectPoints),
     ],
 )
@@ -117,6 +116,25 @@ def test_other_lens_models_are_matched_within_half_a_pixel_or_refused(model, ter
     stored("c.yml", camera_matrix=MATRIX / [[4, 1, 1], [1, 4, 1], [1, 1, 1]], **fields)
     with pytest.raises(InputError, match="too wide"):
         cameras_in("c.yml")
+
+
+def test_a_fisheye_is_exact_out_to_its_corners_and_is_kept_in_our_own_format():
+    terms, matrix = np.array([-0.03, 0.01, 0.002, -0.0005]), MATRIX / [[2.5, 1, 1], [1, 2.5, 1], [1, 1, 1]]
+    stored("c.yml", camera_matrix=matrix, distortion_model="equidistant", D=terms[None], **SIZE)
+    points = np.column_stack([np.random.default_rng(0).uniform(-2.5, 2.5, (200, 2)), np.ones(200)])
+    expected = cv2.fisheye.projectPoints(points[:, None], np.zeros(3), np.zeros(3), matrix, terms)[0]
+    Path("own.yaml").write_text(own_text(cameras_in("c.yml")))
+    for path in ("c.yml", "own.yaml", Path(__file__).parents[1] / "golden/2/fisheye.yaml"):
+        camera = cameras_in(str(path))["c"]
+        assert camera.project(points) == pytest.approx(expected[:, 0], abs=1e-6)
+        assert undistorted([camera], expected)[:, 0, :2] == pytest.approx((points @ matrix.T)[:, :2], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["pair.yml", "pair.xml"])
+def test_a_stereo_pair_is_read_with_a_flat_translation_and_from_xml(name):
+    lenses = {"M1": MATRIX, "D1": np.zeros((1, 5)), "M2": MATRIX, "D2": np.zeros((1, 5))}
+    stored(name, **lenses, R=np.eye(3), T=np.array([-2.0, 0, 0]), **SIZE)
+    assert cameras_in(name)["cam2"].centre == pytest.approx([2, 0, 0])
 
 
 def test_a_flydra_calibration_in_millimetres_comes_out_in_metres():

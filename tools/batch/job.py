@@ -27,18 +27,18 @@ from tools.run.request import Request, resolve_settings
 RECEIPT = "batch.json"
 PARTIAL = ".partial-"
 REPLACED = "replaced"  # the folder for results that were made with other settings
-PASSING = ("started_utc", "started_local", "time_zone", "versions", "replay")  # what a fingerprint leaves out
 MAX_FAULTS = 3  # named in an input's row
 PERMISSION_BITS = 0o777
 
 
 def _plan(source: Path, options: Request) -> Run:
+    """The sources of `options` are the files that follow `source`."""
     if is_recording(source):
         if options.fps:
             raise InputError(f"{source}: a recording's frame rate is fixed; give it in a batch without --fps")
         request = ReplayRequest(assignments=_as_assignments(options), lines=options.lines, landmarks=options.landmarks)
         return plan_replay(Recording(source, warn=False), request)
-    settings = resolve_settings(dataclasses.replace(options, sources=[source]))
+    settings = resolve_settings(dataclasses.replace(options, sources=[source, *options.sources], join=True))
     if any(spec.is_live or (spec.simulated and not settings.scene.seconds) for spec in settings.cameras):
         raise InputError(f"{source}: has live cameras, which never end; a batch takes rigs of files")
     return describe_run(settings, live=False)
@@ -61,13 +61,12 @@ def _as_assignments(options: Request) -> list[str]:
 
 def _fingerprint(source: Path, run: Run) -> str:
     """Of the settings, calibration, species and models, and of each input file's size and time."""
-    inputs = [source] if run.replay else [Path(spec.file) for spec in run.settings.cameras if spec.file]
+    inputs = [source] if run.replay else [Path(file) for spec in run.settings.cameras for file in spec.files]
     paths: list[Path] = []
     for path in inputs:
         paths += path.rglob("*") if path.is_dir() else [path]
     stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in sorted(paths) if path.is_file()]
-    lasting = {key: value for key, value in run.as_dict().items() if key not in PASSING}
-    return hashlib.sha256(json.dumps([lasting, stamps, run.versions["wingstream"]]).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([run.lasting(), stamps, run.versions["wingstream"]]).encode()).hexdigest()
 
 
 def read_receipt(folder: Path) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import dataclasses
 import hashlib
+import inspect
 import logging
 import os
 import shutil
@@ -16,6 +17,7 @@ from stream.config.text import read_yaml
 from stream.errors import InputError, RunError, plain
 from stream.recording.reader import Recording, is_recording
 from tools.batch.job import PARTIAL, REPLACED, read_receipt, run_job
+from tools.run.footage import consecutive
 from tools.run.request import Request, is_rig_file
 from tools.shared.sheets import text_cell, write_whole
 from tools.shared.wording import progress
@@ -113,14 +115,22 @@ def _connect(scheduler: str | None) -> Any:
             f"--scheduler {scheduler}: does not answer ({error}); give the address that it printed"
         ) from None
     client.register_plugin(Cores(), name="wingstream-cores")
-    if not client.scheduler_info()["workers"]:
+    if not _workers(client):
         print("Waiting for a Dask worker", file=sys.stderr)
         client.wait_for_workers(1)
     return client
 
 
+def _workers(client: Any) -> list[dict[str, Any]]:
+    """Some versions of Dask list only five, unless they are asked for all."""
+    asked = {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
+    return list(client.scheduler_info(**asked)["workers"].values())
+
+
 def run_season(inputs: list[Path], out: Path, options: Request, scheduler: str | None) -> None:
     sources = list(dict.fromkeys(Path(os.path.abspath(path)) for path in inputs))
+    nights = [sources] if options.join else consecutive(sources) if options.join is None else [[own] for own in sources]
+    sources = [night[0] for night in nights]
     out = out.absolute()
     options = _absolute(options)
     folders = _folders(sources, out)
@@ -129,7 +139,7 @@ def run_season(inputs: list[Path], out: Path, options: Request, scheduler: str |
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{out}: cannot be written ({error.strerror}); give another --out") from None
-        rows = _run_jobs(client, sources, folders, options)
+        rows = _run_jobs(client, nights, folders, options)
     _remove_partials(out, folders)
     _write_table(rows, out)
     failed = [row for row in rows if row["status"] == "failed"]
@@ -137,18 +147,19 @@ def run_season(inputs: list[Path], out: Path, options: Request, scheduler: str |
         raise RunError(f"{len(failed)} of {len(rows)} inputs failed; see {out / TABLE}")
 
 
-def _run_jobs(client: Any, sources: list[Path], folders: list[Path], options: Request) -> list[dict[str, Any]]:
+def _run_jobs(client: Any, nights: list[list[Path]], folders: list[Path], options: Request) -> list[dict[str, Any]]:
     """Gives each input's row, in the order of the inputs."""
     from distributed import as_completed
 
-    workers = client.scheduler_info()["workers"].values()
+    workers = _workers(client)
     most_cores = max(worker["resources"].get("cores", worker["nthreads"]) for worker in workers)
     rows = {}
-    for source, folder in zip(sources, folders, strict=True):
+    for (source, *later), folder in zip(nights, folders, strict=True):
         cores = min(_cores(source), most_cores)  # A job that no worker can hold would wait for ever.
-        job = client.submit(run_job, source, folder, options, pure=False, resources={"cores": cores})
+        own = dataclasses.replace(options, sources=later)
+        job = client.submit(run_job, source, folder, own, pure=False, resources={"cores": cores})
         rows[job] = {"input": str(source), "folder": folder.name}
-    for _, job in zip(progress(sources, "Inputs"), as_completed(list(rows)), strict=True):
+    for _, job in zip(progress(nights, "Inputs"), as_completed(list(rows)), strict=True):
         row = rows[job]
         if job.status == "finished":
             row |= job.result()

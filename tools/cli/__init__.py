@@ -6,9 +6,15 @@ import sys
 from typing import Annotated
 
 import typer
+from typer.core import TyperOption
 
 from stream.errors import InputError, RunError, warn
 from tools.cli import geometry, models, results, rigs, running
+
+# Typer names each option's Python type in the help, which tells a user nothing about a switch.
+if hasattr(TyperOption, "display_type_rich"):
+    _type_name = TyperOption.display_type_rich
+    TyperOption.display_type_rich = lambda self, ctx: "" if self.is_flag else _type_name(self, ctx)  # type: ignore[method-assign]
 
 app = typer.Typer(
     add_completion=False,

@@ -53,6 +53,10 @@ Models = Annotated[
 Meta = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Site, observer, weather and so on.")]
 KeyFile = Annotated[Path | None, Option("--key", metavar="NAME.key", help="To reach a hub from another machine.")]
 Monitor = Annotated[str | None, Option(metavar="HOST:PORT", help="Open the monitor to a phone, behind a token.")]
+Join = Annotated[
+    bool | None,
+    Option("--join/--no-join", help="Whether the files are one camera's, in turn; by default as their names and times say."),
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

@@ -16,6 +16,7 @@ from tools.cli.options import (
     Focal,
     Folder,
     Fps,
+    Join,
     Json,
     KeyFile,
     Lens,
@@ -87,6 +88,7 @@ def run(
     baseline: Baseline = None,
     focal: Focal = None,
     tilt: Tilt = None,
+    join: Join = None,
 ) -> None:
     """Track animals from cameras or files."""
     from tools.run.request import Request, resolve_settings
@@ -97,6 +99,7 @@ def run(
         baseline=baseline,
         focal=focal,
         tilt=tilt,
+        join=join,
         fps=fps,
         species=species,
         calibration=calibration,
@@ -208,6 +211,7 @@ def batch(
     meta: Meta = None,
     lines: Lines = None,
     models: Models = None,
+    join: Join = None,
 ) -> None:
     """Run a season's inputs on a Dask cluster, each through the same graph."""
     from tools.batch.season import run_season
@@ -215,6 +219,7 @@ def batch(
 
     options = Request(
         sources=[],
+        join=join,
         fps=fps,
         species=species,
         calibration=calibration,

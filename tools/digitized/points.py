@@ -17,6 +17,7 @@ from stream.errors import InputError
 from stream.messages import Array
 from tools.shared.sheets import text_cell
 
+MAX_SPARSE_CELLS = 1 << 27  # a gigabyte, once it is laid out flat
 COLUMN = re.compile(r"(.+?)[\s_.-]*cam[\s_.-]*(\d{1,2})[\s_.-]*([xyuv])", re.IGNORECASE)
 
 
@@ -68,7 +69,10 @@ def _read_values(path: Path, table: Table, header: int, places: list[int]) -> Ar
     if not rows:
         raise InputError(f"{path}: holds no points; check that it is the file you meant")
     if max(len(table.rows[line]) for line in rows) == 3 < width:
-        raise InputError(f"{path}: is a sparse table of row, column and value; export the points as a flat CSV file")
+        return _sparse_values(path, table, list(rows), width)[:, places]
+    first, *later = rows
+    if {rows[first][place] for place in places} == {"-"} and not any("-" in rows[line] for line in later) and later:
+        del rows[first]  # a rule under the header, as this file has no dash for a gap
     gaps = {cells[place] for cells in rows.values() for place in places if cells[place].lower() in MISSING}
     if "" in gaps:
         rows |= {line: [""] * width for line in table.blank if line > header}
@@ -79,6 +83,19 @@ def _read_values(path: Path, table: Table, header: int, places: list[int]) -> Ar
                 f"{path}, line {unclear[0]}: an empty row may be a frame or a spacer; write NaN in it, or delete it"
             )
     return np.array([table.numbers(line, [cells[place] for place in places]) for line, cells in sorted(rows.items())])
+
+
+def _sparse_values(path: Path, table: Table, lines: list[int], width: int) -> Array:
+    """DLTdv's sparse table has a row with the size and the number of values, and then each value's row and column."""
+    (frames, columns, count), *listed = (table.numbers(line, table.padded(line, 3)) for line in lines)
+    if columns != width or count != len(listed) or not 0 < frames * width <= MAX_SPARSE_CELLS:
+        raise InputError(f"{path}, line {lines[0]}: is not the size of this sparse table; save it from DLTdv again")
+    values = np.full((int(frames), width), np.nan)
+    for line, (row, column, value) in zip(lines[1:], listed, strict=True):
+        if not (1 <= row <= frames and 1 <= column <= width and row % 1 == column % 1 == 0):
+            raise InputError(f"{path}, line {line}: lies outside the table; save it from DLTdv again")
+        values[int(row) - 1, int(column) - 1] = value
+    return values
 
 
 def points_and_cameras(

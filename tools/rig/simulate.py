@@ -142,7 +142,7 @@ def _write_labels(run: Run, out: Path, count: int) -> None:
 def _calibration_entry(run: Run) -> dict[str, Any]:
     """A calibration with lens distortion is referred to as it was given, as DLT coefficients would lose that."""
     given = run.settings.calibration
-    distorted = any(any(camera.lens[4:]) for camera in run.calibration)  # after focal lengths and centre
+    distorted = any(camera.is_distorted for camera in run.calibration)
     if given and distorted:
         return given.model_dump()
     return {"file": "dltCoefs.csv", "pixels": "opencv"}

@@ -4,11 +4,10 @@ import contextlib
 import io
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from nodes.acquire.footage import open_footage
+from nodes.acquire.files import describe_files
 from nodes.acquire.probe import describe_camera
 from nodes.shared.body.species import Species
 from nodes.shared.geometry.calibration import read_calibration, read_cameras, read_clocks
@@ -34,28 +33,8 @@ def describe_source(spec: CameraSpec, settings: Settings) -> CameraDescription:
 
         return CameraDescription(name=spec.name, **describe_stream(spec.url, spec.options))
     if spec.file:
-        return _describe_file(Path(spec.file), spec, settings)
+        return describe_files(spec, settings.fps)
     return _describe_simulated(spec, settings)
-
-
-def _describe_file(path: Path, spec: CameraSpec, settings: Settings) -> CameraDescription:
-    footage = open_footage(path)
-    first = footage.first()
-    if footage.count and -spec.offset_frames >= footage.count:
-        raise InputError(f"{path}: has {footage.count} frames, all of which offset_frames skips; correct that")
-    if footage.kept_fps and not settings.fps:
-        warn(f"{path} states {footage.fps:g} fps, but is taken at the {footage.kept_fps:.5g} that it holds")
-    if footage.warning:
-        warn(f"{path}: {footage.warning}")
-    facts: dict[str, Any] = {
-        "width": first.shape[1],
-        "height": first.shape[0],
-        "bits": 8 * first.itemsize,
-        "fps": footage.kept_fps or footage.fps,
-        "frames": footage.count,
-        "fingerprint": footage.fingerprint(),
-    }
-    return CameraDescription(name=spec.name, **facts)
 
 
 def _describe_simulated(spec: CameraSpec, settings: Settings) -> CameraDescription:
@@ -120,6 +99,10 @@ def _measured_rate(asked_fps: float | None, cameras: list[CameraDescription]) ->
 
 def with_clocks(settings: Settings, cameras: list[CameraDescription]) -> list[CameraDescription]:
     """Files get the starts and rates that were found together with their calibration."""
+    if any(camera.own_fps for camera in cameras):  # Fields or repeats have given one camera a rate of its own.
+        if rateless := [camera.name for camera in cameras if not (settings.fps or camera.fps)]:
+            raise InputError(f"camera '{rateless[0]}': does not state its frame rate; add --fps N")
+        cameras = [own.model_copy(update={"own_fps": own.own_fps or settings.fps or own.fps}) for own in cameras]
     calibration = settings.calibration
     if not calibration or not calibration.file or not all(spec.file for spec in settings.cameras):
         return cameras
@@ -138,7 +121,7 @@ def with_clocks(settings: Settings, cameras: list[CameraDescription]) -> list[Ca
         )
     timed = []
     for camera, clock in pairs:
-        if not (own_fps := settings.fps or camera.fps):
+        if not (own_fps := camera.own_fps or settings.fps or camera.fps):
             raise InputError(f"camera '{camera.name}': does not state its frame rate; add --fps N")
         start_s = 0.0 if has_offsets else clock.start_s
         timed.append(camera.model_copy(update={"own_fps": own_fps, "start_s": start_s, "rate": clock.rate}))

@@ -77,7 +77,8 @@ def _mode(run: Run, description: Description) -> LandmarkMode:
         return "evidence"
     if section.animals == "one" and description.scaling == "contrast":
         raise InputError("landmarks.animals: this model works on segmented animals only; leave the setting out")
-    knows_whole_frames = description.locator_scale or description.image == run.shapes[run.names[0]]
+    is_whole = description.locator_scale or description.image == run.shapes[run.names[0]]
+    knows_whole_frames = is_whole and description.animals == 1
     if section.animals == "one" or (section.animals == "auto" and knows_whole_frames):
         if run.settings.wingbeat.method == "shapes":
             raise InputError("wingbeat.method: key shapes need segmented animals; add --set landmarks.animals=tracks")

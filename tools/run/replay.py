@@ -11,6 +11,7 @@ from nodes.shared.run.description import LandmarkModels, Replay, Run
 from nodes.shared.run.settings import Level, Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
+from tools.recordings.growing import Growing
 from tools.run.cameras import calibrate
 from tools.run.commands import CHANGEABLE
 from tools.run.describe import check_counting, provenance
@@ -95,6 +96,7 @@ def plan_replay(recording: Recording, request: ReplayRequest) -> Run:
         overridden=[key for key in CHANGEABLE if any(_overlap(key, other) for other in assigned)],
         line_names=line_names,
         with_late=request.with_late,
+        is_growing=isinstance(recording, Growing),
         speed=request.speed,
         from_s=request.from_s,
         until_s=request.until_s,

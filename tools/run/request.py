@@ -12,6 +12,7 @@ from nodes.shared.run.settings import Settings
 from stream.config.rig import assign, is_camera_address, split_pair, validate
 from stream.config.text import read_yaml
 from stream.errors import InputError
+from tools.run.footage import file_cameras
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Request:
     meta: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     landmarks: list[str] = field(default_factory=list)
+    join: bool | None = None  # whether the files are one camera's; by default as their names and times say
 
 
 def is_rig_file(path: Path) -> bool:
@@ -39,7 +41,7 @@ def is_rig_file(path: Path) -> bool:
 
 
 def resolve_settings(request: Request) -> Settings:
-    content = _rig_content(request.sources)
+    content = _rig_content(request)
     _apply_flags(content, request)
     return command_line_settings(content)
 
@@ -51,13 +53,14 @@ def command_line_settings(content: dict[str, Any]) -> Settings:
     return settings
 
 
-def _rig_content(given: Sequence[Path | str]) -> dict[str, Any]:
+def _rig_content(request: Request) -> dict[str, Any]:
     """The rig as plain values, before any flag."""
+    given = request.sources
     addresses = [str(source) for source in given if is_camera_address(str(source))]
     sources = [Path(source) for source in given if not is_camera_address(str(source))]
     rig_files = [path for path in sources if is_rig_file(path)]
     if not rig_files:
-        return {"cameras": _live_cameras(addresses) + [{"name": _camera_name(p), "file": str(p)} for p in sources]}
+        return {"cameras": _live_cameras(addresses) + file_cameras(sources, request.join)}
     rig_file = rig_files[0]
     if len(given) > 1:
         for path in sources:
@@ -84,10 +87,6 @@ def _live_cameras(addresses: list[str]) -> list[dict[str, str]]:
         {"name": f"{name}-{number}" if names.count(name) > 1 else name, "url": address}
         for number, (name, address) in enumerate(zip(names, addresses, strict=True), 1)
     ]
-
-
-def _camera_name(footage: Path) -> str:
-    return footage.resolve().name if footage.is_dir() else footage.stem
 
 
 def _apply_flags(content: dict[str, Any], request: Request) -> None:

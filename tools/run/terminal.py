@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import shlex
+from collections import Counter
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,6 +23,13 @@ from tools.run.links import links
 from tools.shared.wording import duration
 
 LINE_EVERY_S = 5.0  # when the output is not a terminal
+AGAIN_S = 600.0
+RECURRING = {  # by the event's kind
+    "frozen": "the picture froze",
+    "swamped": "the picture changed all over",
+    "crowded": "there were too many blobs",
+    "dropped": "frames were lost",
+}
 STARTING = "Starting"
 MIN_ELAPSED_S = 1e-3  # to divide by, at the very start
 
@@ -52,7 +60,7 @@ def _frames_expected(run: Run) -> int | None:
     counts = [camera.frames for camera in run.cameras if camera.frames is not None]
     if len(counts) < len(run.cameras):
         return None
-    return max(counts) * run.loops
+    return max(counts) * run.loops - (run.resume.frame if run.resume else 0)
 
 
 def headline(status: dict[str, Any]) -> str:
@@ -114,6 +122,8 @@ class Terminal:
         self._live = Live(Text(STARTING), console=self._console, auto_refresh=False, transient=True)
         self._next_line_s = LINE_EVERY_S
         self._warnings = Warnings()
+        self._recurrences: Counter[tuple[str, str]] = Counter()  # by camera and kind
+        self._said_s: dict[tuple[str, str], float] = {}
         self.unrecorded = 0
 
     def __enter__(self) -> Self:
@@ -138,13 +148,25 @@ class Terminal:
             text = f"[{message.time_s:.1f} s] {message.text}"
             if message.remedy:
                 text += f". {message.remedy}"
-            self.say(text, "bold red" if message.fault else "")
+            if not self._is_repeat(message):
+                self.say(text, "bold red" if message.fault else "")
             self._warnings.add(message)
             if message.kind == "unrecorded":
                 self.unrecorded = message.data["messages"]
         elif isinstance(message, Status):
             with contextlib.suppress(OSError):
                 self._show_status(message.data)
+
+    def _is_repeat(self, event: Event) -> bool:
+        """A fault that recurs is said once, and counted at the end. A live run says it again now and then."""
+        if event.kind not in RECURRING:
+            return False
+        subject = event.camera, event.kind
+        self._recurrences[subject] += 1
+        if subject in self._said_s and not (self._run.live and event.time_s > self._said_s[subject] + AGAIN_S):
+            return True
+        self._said_s[subject] = event.time_s
+        return False
 
     def conclude(self, status: dict[str, Any], out: Path, stopped: bool) -> None:
         frames = _frames_done(status)
@@ -157,6 +179,9 @@ class Terminal:
                 self.say("Stopped before the end of the input; the results cover only a part of it.", "bold red")
             else:
                 self._name_short_cameras(cameras)
+        for (camera, kind), times in self._recurrences.items():
+            if times > 1:
+                self.say(f"{camera}: {RECURRING[kind]} {times} times in all; 'wingstream info' has them.", "red")
         dropped = sum(camera["dropped"] for camera in cameras)
         counts = "".join(f"Net count across {name}: {net}. " for name, net in _net_counts(status))
         speed = frames / self._run.fps / status["elapsed_s"]
@@ -165,6 +190,8 @@ class Terminal:
             for warning in warnings:
                 self.say(f"  {warning['text']}. {warning['remedy']}", "red")
             counts += f"See the {counted(len(warnings), 'warning')} above. "
+        if self._run.resume:  # Its counts are only of a part.
+            return
         self.say(
             f"{counted(frames, 'frame')}, {dropped} dropped, at {speed:.2f} times real time. {counts}"
             f"Next: wingstream export {shlex.quote(str(out))} --to FOLDER"

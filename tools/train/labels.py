@@ -69,16 +69,18 @@ def _find_images(path: Path, names: list[str]) -> list[Path]:
     return [file for file in found if file]
 
 
-def table_lines(scorer: str, names: list[str], axes: list[str], rows: Iterable[tuple[object, Array]]) -> Iterator[str]:
-    """Each row is its name, and (landmarks, axes)."""
+def table_lines(scorer: str, names: list[str], axes: list[str], rows: Iterable[tuple[object, Array]], animals: int = 1) -> Iterator[str]:
+    """Each row is its name, and (animals, landmarks, axes)."""
 
     def line(*cells: object) -> str:
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerow(cells)
         return text.getvalue()
 
-    yield line("scorer", *[scorer] * len(names) * len(axes))
-    yield line("bodyparts", *(name for name in names for _ in axes))
-    yield line("coords", *axes * len(names))
+    yield line("scorer", *[scorer] * animals * len(names) * len(axes))
+    if animals > 1:
+        yield line("individuals", *(f"animal{n + 1}" for n in range(animals) for _ in names for _ in axes))
+    yield line("bodyparts", *(name for name in animals * names for _ in axes))
+    yield line("coords", *axes * len(names) * animals)
     for name, values in rows:
         yield line(name, *("" if math.isnan(value) else f"{value:.7g}" for value in values.ravel().tolist()))

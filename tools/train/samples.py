@@ -1,5 +1,6 @@
 """Labelled pictures at the scale that a finder sees, and their endless variations."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import cv2
@@ -86,7 +87,8 @@ def describe(labels: Labels, method: str, input_px: int) -> Description:
         raise InputError(f"most labels lie outside their images, such as {labels.images[0]}; give them in its pixels")
     extents = (np.nanmax(labels.points, axis=1) - np.nanmin(labels.points, axis=1)).max(axis=1)
     crop_px = max(round(MARGIN * np.percentile(extents, EXTENT_PERCENTILE)), LEAST_CROP_PX)
-    is_small = crop_px < SMALL * np.median(shapes.max(axis=1))
+    animals = max(Counter(labels.images).values())
+    is_small = animals > 1 or crop_px < SMALL * np.median(shapes.max(axis=1))
     if is_small:
         # A found animal fills its crop and is centred in it, so a smaller input does, and keeps up with fast cameras.
         input_px -= INPUT_STEP_PX
@@ -101,6 +103,7 @@ def describe(labels: Labels, method: str, input_px: int) -> Description:
             "crop_px": crop_px,
             "image": shapes[0].tolist() if (shapes == shapes[0]).all() else None,
             "locator_scale": LOCATOR_CROP_PX / crop_px if is_small else None,
+            "animals": animals,
             "any_heading": _any_heading(labels.points),
         }
     )

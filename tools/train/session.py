@@ -62,14 +62,16 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
     elif method != "parts":
         require_torch()
     labels = read_labels(path)
-    if len(labels.images) < MIN_IMAGES:
-        raise InputError(f"{path}: labels only {len(labels.images)} images; label about 100, and at least {MIN_IMAGES}")
+    images = list(dict.fromkeys(labels.images))
+    if len(images) < MIN_IMAGES:
+        raise InputError(f"{path}: labels only {len(images)} images; label about 100, and at least {MIN_IMAGES}")
     if never := [name for name, own in zip(labels.names, labels.points[..., 0].T, strict=True) if np.isnan(own).all()]:
         raise InputError(f"{path}: '{never[0]}' is labelled in no image; label it, or delete its columns")
     if method == "parts" and len(labels.names) < 2:
         raise InputError(f"{path}: has one landmark, and a tree of parts needs two; label more, or use --method cnn")
-    count = int(np.clip(HELD_OUT_SHARE * len(labels.images), 1, MAX_HELD_OUT))
-    held_out = np.random.default_rng(seed).permutation(len(labels.images))[:count]
+    count = int(np.clip(HELD_OUT_SHARE * len(images), 1, MAX_HELD_OUT))
+    chosen = [images[n] for n in np.random.default_rng(seed).permutation(len(images))[:count]]
+    held_out = np.array([n for image in chosen for n, own in enumerate(labels.images) if own == image])
 
     def work(scratch: Path) -> Description:
         description = samples.describe(labels, method, INPUT_PX[method])
@@ -85,6 +87,8 @@ def train(path: Path, folder: Path, method: str, seed: int, steps: int | None) -
         return description
 
     errors = write_model(folder, work).held_out_px
+    if len(images) < len(labels.images):
+        yield f"{len(labels.images)} animals are labelled in {len(images)} images."
     yield f"Mean error on {count} held-out images, in pixels:"
     yield from (f"  {plain(name):<24}{'not labelled there' if px is None else px}" for name, px in errors.items())
     yield f"The worst of them are drawn in {folder / 'worst.png'}"
@@ -107,10 +111,15 @@ def _learn(labels: Labels, description: Description, held_out: Array, steps: int
         learning.learn(samples.crop_samples(labels, description), held_out, steps, seed, to / NETWORK, WIDTH)
 
 
+def _nearest(animals: Array, label: Array) -> Array:
+    """A labelled animal that was not found is scored against another, and so shows as a large error."""
+    return animals[np.nanmean(np.linalg.norm(animals[..., :2] - label, axis=2), axis=1).argmin(), :, :2]
+
+
 def _judge(spotter: Spotter, labels: Labels, held_out: Array, picture: Path) -> dict[str, float | None]:
     from matplotlib.figure import Figure
 
-    found = np.array([spotter.predict(read_image(labels.images[n]))[:, :2] for n in held_out])
+    found = np.array([_nearest(spotter.predict_all(read_image(labels.images[n])), labels.points[n]) for n in held_out])
     errors = np.linalg.norm(found - labels.points[held_out], axis=2)
     rows = -(-min(len(held_out), WORST) // 4)
     figure = Figure((12, 3.1 * rows + 0.3), layout="constrained")
@@ -141,5 +150,11 @@ def predict(model: Path, folder: Path) -> Iterator[str]:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder; give a folder of images")
     images = ImageFolder(folder, nested=True).files
-    rows = ((i.relative_to(folder).as_posix(), spotter.predict(read_image(i))) for i in progress(images, "Predicting"))
-    return table_lines("wingstream", spotter.description.landmarks, ["x", "y", "likelihood"], rows)
+    animals = spotter.description.animals
+
+    def row(image: Path) -> tuple[str, Array]:
+        found = spotter.predict_all(read_image(image))
+        return image.relative_to(folder).as_posix(), np.pad(found, ((0, animals - len(found)), (0, 0), (0, 0)), constant_values=np.nan)
+
+    rows = map(row, progress(images, "Predicting"))
+    return table_lines("wingstream", spotter.description.landmarks, ["x", "y", "likelihood"], rows, animals)

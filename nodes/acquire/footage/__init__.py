@@ -10,6 +10,7 @@ from nodes.acquire.footage.highspeed import Cine, Photron, beside
 from nodes.acquire.footage.images import ImageFolder, read_image
 from nodes.acquire.footage.sequences import FlyMovie, Norpix
 from nodes.acquire.footage.tiff import TiffStack
+from nodes.acquire.footage.unfinished import Unfinished, frames_offset
 from nodes.acquire.footage.video import Video
 from stream.errors import InputError
 
@@ -40,6 +41,8 @@ def open_footage(path: Path) -> Footage:
         for mark, kind in BEGINNINGS.items():
             if re.match(mark, start, re.DOTALL):
                 return kind(path)
+        if offset := frames_offset(path):
+            return Unfinished(path, offset)
         return Video(path)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None

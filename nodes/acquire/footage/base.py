@@ -5,12 +5,14 @@ import itertools
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodes.acquire.footage.clock import RATE_FRAMES, Gaps, Pace
+from nodes.acquire.footage.clock import RATE_FRAMES, Gaps, Pace, Place
+from nodes.acquire.footage.scale import Scale
 from stream.errors import InputError
 from stream.messages import Array
 
@@ -19,11 +21,21 @@ MAX_TIME_S = 9e9  # A later time would not fit 64 bits as nanoseconds.
 LUMA_WEIGHTS = (0.299, 0.587, 0.114)  # of red, green and blue, as in ITU-R BT.601
 FINGERPRINT_BYTES = 1 << 20
 OWN_RATE = 0.002  # Another frame rate than this near the file's overrules its clock.
+CALENDAR_S = (1e9, 4e9)  # A frame's time between these is a date, from 2001 to 2096, and not a count from switching on.
 Loader = Callable[[], Array]  # A frame that is skipped need not be read.
 
 
 class CutShortError(Exception):
     """The file ends before its last frame does."""
+
+
+class Notice(NamedTuple):
+    """What happened before a frame, and becomes an event of the run. One with a remedy is a fault."""
+
+    kind: str
+    text: str
+    remedy: str = ""
+    data: dict[str, Any] | None = None
 
 
 class Footage:
@@ -34,14 +46,31 @@ class Footage:
     kept_fps: float | None = None  # the rate of the frames in the file, where it is not the stated one
     time_s: float | None = None  # on the file's own clock, of the frame whose loader was given last
     missing = 0  # frames that the file's numbering leaves out before that one
+    is_key = False  # whether that frame is one from which a codec predicts others
+    is_exact = True  # False if a codec may hold noise still
+    is_uneven = False  # whether each frame's own time counts from the start
+    levels: tuple[int, int] | None = None  # black and white, where they are not the ends of the pixels' range
+    field_order: str | None = None  # "top" or "bottom", if it says that it is interlaced
+    started: datetime | None = None  # without a zone, it is by the camera's clock
     warning = ""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.pace = Pace()
+        self.scale = Scale()
+        self.notices: list[Notice] = []
+
+    @property
+    def duration_s(self) -> float | None:
+        fps = self.kept_fps or self.fps
+        return self.count / fps if self.count and fps else None
 
     def loaders(self) -> Iterator[Loader]:
         raise AssertionError("each kind of footage has its own")
+
+    def spells(self) -> Iterator[Iterator[Loader]]:
+        """The frames from each of some places that are quick to reach."""
+        yield self.loaders()
 
     def looped(self, loops: int, length: int | None) -> Iterator[Loader]:
         """Each pass is cut to `length`."""
@@ -65,23 +94,25 @@ class Footage:
 class Timeline:
     """Gives each frame of a file its number in a run, so that a gap never shifts one camera against another."""
 
-    def __init__(self, footage: Footage, fps: float) -> None:
+    def __init__(self, footage: Footage, fps: float, is_alone: bool = False) -> None:
         timed = abs((footage.kept_fps or footage.fps or 0) / fps - 1) < OWN_RATE
         self._footage = footage
-        self._gaps = Gaps(fps, footage.pace.tick_s) if timed else None
+        self._gaps = Gaps(fps, footage.pace.tick_s, is_alone, footage.is_uneven) if timed else None
 
-    def place(self, next_frame: int) -> tuple[int, int | None]:
-        """The number of the frame whose loader was given last, and its time in ns on the file's own clock."""
+    def place(self, next_frame: int) -> Place:
+        """Of the frame whose loader was given last."""
         time_s = self._footage.time_s
         if time_s is None or not abs(time_s) < MAX_TIME_S:
-            return next_frame + self._footage.missing, None
-        frame = self._gaps.place(next_frame, time_s) if self._gaps else next_frame
-        return frame, round(1e9 * time_s)
+            return Place(next_frame + self._footage.missing, lost=self._footage.missing)
+        place = self._gaps.place(next_frame, time_s) if self._gaps else Place(next_frame)
+        return place._replace(camera_ns=round(1e9 * time_s))
 
 
-def grey(pixels: Array, path: Path, colour_order: slice = slice(None)) -> Array:
+def grey(pixels: Array, path: Path, colour_order: slice = slice(None), scale: Scale | None = None) -> Array:
     if pixels.dtype.kind != "u" or pixels.itemsize > 2:
-        raise InputError(f"{path}: has {pixels.dtype} pixels; export it as unsigned 8-bit or 16-bit counts")
+        if scale is None or pixels.dtype.kind not in "uif":
+            raise InputError(f"{path}: has {pixels.dtype} pixels; export it as unsigned 8-bit or 16-bit counts")
+        pixels = scale.counts(pixels)
     if pixels.ndim == 3 and pixels.shape[2] >= 3:
         weights = np.array(LUMA_WEIGHTS, np.float32)[colour_order]
         pixels = (pixels[..., :3] @ weights + 0.5).astype(pixels.dtype)
@@ -130,6 +161,8 @@ class Container(Footage):
                     times_s.append(self.time_s)
         self.pace = Pace(times_s)
         self.fps = float(stated) if 1e-6 < stated < 1e8 else self.pace.fps
+        if times_s and CALENDAR_S[0] < times_s[0] < CALENDAR_S[1]:
+            self.started = datetime.fromtimestamp(times_s[0], UTC)
         self.kept_fps = self.pace.fps if self.fps and self.pace.contradicts(self.fps) else None
 
     def records(self, start: int, step: int, length: int, stated: int) -> Iterator[int]:

@@ -16,6 +16,7 @@ from stream.messages import Array
 PACKED_BITS = {256: 10, 1024: 12}  # by a cine's kind of compression
 TIMES_BLOCK = 1002  # the kind of block that holds each frame's time, in 2^-32 seconds
 SETUP_LENGTH_AT = 0x8E  # bytes into a cine's setup: its own length
+SETUP_FLIPS_AT, SETUP_TURN_AT = 756, 884
 SETUP_RATE_AT = 0x300  # likewise: the frame rate in 32 bits. Older setups have only the 16 bits at their start.
 MAX_HEADER_BYTES = 16 << 20
 CIH_NAMES = {
@@ -41,6 +42,12 @@ class Cine(Container):
         self._times = self._find_times(setup + length)
         if length >= SETUP_RATE_AT + 4:
             (rate,) = self.fields("<I", setup + SETUP_RATE_AT)
+            is_turned = length >= SETUP_TURN_AT + 4 and any(self.fields("<i", setup + SETUP_TURN_AT))
+            if is_turned or any(self.fields("<II", setup + SETUP_FLIPS_AT)):
+                self.warning = (
+                    "Phantom's player flips or turns this film, but it is read as it is stored; a calibration or a "
+                    "line must be made for the stored picture"
+                )
         else:
             (rate,) = self.fields("<H", setup)
         self.take_rate(rate)

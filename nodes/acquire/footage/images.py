@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nodes.acquire.footage.base import CutShortError, Footage, Loader, grey
+from nodes.acquire.footage.scale import Scale
 from nodes.acquire.footage.tiff import TiffStack
 from stream.config.text import natural_key
 from stream.errors import InputError
@@ -57,12 +58,12 @@ class ImageFolder(Footage):
     def loaders(self) -> Iterator[Loader]:
         """Decoding an image costs more than tracking it, so the next few are decoded in other threads."""
         self.missing = 0
-        yield lambda: read_image(self.files[0])
+        yield lambda: read_image(self.files[0], self.scale)
         with ThreadPoolExecutor(DECODERS) as pool:
-            ahead = deque(pool.submit(read_image, file) for file in self.files[1 : 1 + DECODERS])
+            ahead = deque(pool.submit(read_image, file, self.scale) for file in self.files[1 : 1 + DECODERS])
             for index in range(1, len(self.files)):
                 if index + DECODERS < len(self.files):
-                    ahead.append(pool.submit(read_image, self.files[index + DECODERS]))
+                    ahead.append(pool.submit(read_image, self.files[index + DECODERS], self.scale))
                 self.missing = self._missing[index]
                 image = ahead.popleft()
                 if index == len(self.files) - 1 and isinstance(image.exception(), InputError):
@@ -105,14 +106,15 @@ def _is_stack(file: Path) -> bool:
         return False  # It is named when its turn comes.
 
 
-def read_image(file: Path) -> Array:
+def read_image(file: Path, scale: Scale | None = None) -> Array:
+    """Turned as its EXIF tag says."""
     import cv2
 
     cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     try:
-        pixels = cv2.imdecode(np.fromfile(file, np.uint8), cv2.IMREAD_UNCHANGED)
+        pixels = cv2.imdecode(np.fromfile(file, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR)
     except (OSError, cv2.error):
         pixels = None
     if pixels is None:
         raise InputError(f"{file}: not a readable image; replace it, or move it out of the folder")
-    return grey(pixels, file, slice(None, None, -1))
+    return grey(pixels, file, slice(None, None, -1), scale or Scale())

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nodes.acquire.footage.base import MAX_SIDE_PX, CutShortError, Footage, Loader, grey
+from nodes.acquire.footage.base import LUMA_WEIGHTS, MAX_SIDE_PX, CutShortError, Footage, Loader, grey
 from stream.errors import InputError
 from stream.messages import Array
 
@@ -20,6 +20,8 @@ OFFSETS_AHEAD = 1024  # pages whose place in the file is looked up at once
 TRANSPOSED = (5, 6, 7, 8)
 FLIPPED_DOWN = (3, 4, 7, 8)
 FLIPPED_ACROSS = (2, 3, 6, 7)
+WHITE_IS_ZERO, PALETTE = 0, 3  # values of the PhotometricInterpretation tag
+SMOOTH_STEP = 0.03  # of full brightness, from one colour to the next, below which a palette is a scale
 UNITS_S = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "\\u00b5s": 1e-6, "usec": 1e-6, "ns": 1e-9, "min": 60.0}
 
 
@@ -48,6 +50,7 @@ class TiffStack(Footage):
             raise InputError(f"{path}: has several channels or slices; export one, with a page for each frame")
         self._raw = first.is_final
         self._orientation = first.tags.valueof("Orientation", 1)
+        self._shades = _shades(first)
         self.count = max(self._pages, described)
         # Only the first page is described, or the others' tags were cut off.
         self._in_a_row = described > self._pages and self._raw
@@ -55,6 +58,8 @@ class TiffStack(Footage):
             raise InputError(f"{path}: its pages differ in size or compression; export the frames alone, all alike")
         tiff.pages.useframes = True
         tiff.pages.cache = False
+        if self._stored.kind != "u" or self._stored.itemsize > 2:
+            self.first()  # It sets the scale.
 
     def _ends_as_it_begins(self) -> bool:
         """Later pages are read by the first one's tags."""
@@ -93,6 +98,8 @@ class TiffStack(Footage):
         return self._upright(pixels)
 
     def _upright(self, pixels: Array) -> Array:
+        if self._shades is not None and pixels.ndim == 2:
+            pixels = self._shades[pixels]
         if pixels.ndim == 2 and pixels.dtype in (np.uint8, np.uint16) and self._orientation == 1:
             return pixels
         if self._first.axes == "SYX":
@@ -101,12 +108,28 @@ class TiffStack(Footage):
             pixels = pixels.swapaxes(0, 1)
         down = -1 if self._orientation in FLIPPED_DOWN else 1
         across = -1 if self._orientation in FLIPPED_ACROSS else 1
-        return grey(pixels[::down, ::across], self.path)
+        return grey(pixels[::down, ::across], self.path, scale=self.scale)
 
     def _offset(self, index: int) -> int:
         if self._in_a_row:
             return self._first.dataoffsets[0] + index * self._first.nbytes
         return self._tiff.pages[index].dataoffsets[0]
+
+
+def _shades(page: Any) -> Array | None:
+    """The grey of each stored value, where that is not the value itself."""
+    if page.dtype is None or page.dtype.kind != "u" or page.dtype.itemsize > 2:
+        return None
+    values = np.arange(1 << 8 * page.dtype.itemsize)
+    if page.photometric == WHITE_IS_ZERO:
+        return ((1 << page.bitspersample) - 1 - values).clip(0).astype(page.dtype)
+    if page.photometric != PALETTE or page.colormap is None:
+        return None
+    shades = np.array(LUMA_WEIGHTS) @ page.colormap
+    is_smooth = np.abs(np.diff(page.colormap.astype(int))).mean() <= SMOOTH_STEP * page.colormap.max()
+    if is_smooth and shades[-1] >= shades[0]:  # false colours over the measured values, as ImageJ saves them
+        return None
+    return np.rint(np.resize(shades, len(values)) * values[-1] / max(page.colormap.max(), 255)).astype(page.dtype)
 
 
 def _whole_pages(tiff: Any) -> tuple[int, bool]:

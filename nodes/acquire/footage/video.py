@@ -5,6 +5,7 @@ import itertools
 import struct
 from collections import deque
 from collections.abc import Iterator
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,6 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from nodes.acquire.footage.base import CutShortError, Footage, Loader
+from nodes.acquire.footage.cadence import field_of
 from nodes.acquire.footage.clock import RATE_FRAMES, Pace
 from nodes.acquire.footage.luma import Luma
 from stream.errors import InputError
@@ -22,6 +24,12 @@ EBML_ELEMENTS = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # the same, in Matro
 MP4_BOXES = (b"ftyp", b"moov", b"moof", b"mdat", b"free", b"skip", b"wide", b"uuid", b"sidx", b"meta")
 BLOCK_HEAD_BYTES = 24  # enough to hold the size of a block in any of them
 MAX_BLOCK_BYTES = 1 << 50  # A block that claims more is not believed.
+# Of its length, the places at which a film is sampled. Animals are likeliest in the middle.
+SPELLS = (0.5, 0.25, 0.75, 0.375, 0.625, 0.125, 0.875, 0.44, 0.56, 0.31, 0.69)
+RATE_SPELLS, SPELL_FRAMES = 7, 100  # of those at which its rate is taken too, and from how many frames
+FASTER = 1.03  # than at the start, from which a later rate is the film's
+BOTTOM_FIRST = (3, 4)  # FFmpeg's numbers for the orders of fields in which the bottom one is shown first
+FIRST_YEAR = 2002  # A camera whose clock was never set gives an earlier one.
 
 
 class Video(Footage):
@@ -31,6 +39,7 @@ class Video(Footage):
         super().__init__(path)
         self._turn: tuple[int, ...] = ()
         self._luma = Luma()
+        self._fields = 1  # pictures that are made of a frame
         with self._open() as container:
             video = container.streams.video[0]
             # FFmpeg would call a picture, or a bare stream, 25 fps.
@@ -46,6 +55,56 @@ class Video(Footage):
                 self.pace = Pace([float(tick * video.time_base) for tick in ticks if tick is not None])
             if self.fps and self.pace.contradicts(self.fps):  # FFmpeg's rate is a mean over the gaps too.
                 self.fps = self.pace.fps
+            self._length_s = _length_s(container)
+            self.started = _started(video.metadata | container.metadata)
+            if self.fps and self.pace.fps and not self._by_position:
+                self.fps = max([self.fps, *(p.fps or 0 for p in self._later_paces(container) if self._is_faster(p))])
+            codec = video.codec_context and video.codec_context.codec
+            self.is_exact = bool(codec) and not codec.lossy
+        with self._open() as container, contextlib.suppress(CutShortError):
+            for frame in itertools.islice(self._frames(container, deque()), 1):
+                self.levels = self._luma.levels(frame)
+                if frame.interlaced_frame:
+                    order = container.streams.video[0].codec_context.field_order
+                    self.field_order = "bottom" if order in BOTTOM_FIRST else "top"
+
+    @property
+    def duration_s(self) -> float | None:
+        return self._length_s or super().duration_s
+
+    def split_fields(self, first: str) -> None:
+        """From now on each field is a frame, at its own time."""
+        self.field_order, self._fields = first, 2
+        self.fps, self.count = self.fps and 2 * self.fps, self.count and 2 * self.count
+
+    def _is_faster(self, pace: Pace) -> bool:
+        return bool(self.fps and pace.fps and pace.fps > FASTER * self.fps and pace.contradicts(self.fps))
+
+    def _sought(self, container: Any, shares: tuple[float, ...]) -> Iterator[None]:
+        """Goes to each place in turn, unless the film is short or has no index."""
+        import av
+
+        video = container.streams.video[0]
+        for share in shares if (self._length_s or 0) * (self.fps or 0) > SPELL_FRAMES else ():
+            try:
+                container.seek((video.start_time or 0) + int(share * self._length_s / video.time_base), stream=video)
+            except av.FFmpegError:
+                return
+            yield
+
+    def _later_paces(self, container: Any) -> Iterator[Pace]:
+        import av
+
+        with contextlib.suppress(av.FFmpegError):
+            for _ in self._sought(container, SPELLS[:RATE_SPELLS]):
+                packets = itertools.islice(container.demux(video=0), SPELL_FRAMES)
+                yield Pace([float(packet.pts * packet.time_base) for packet in packets if packet.pts is not None])
+
+    def spells(self) -> Iterator[Iterator[Loader]]:
+        with self._open() as container:
+            yield self._loaders(container)
+            for _ in self._sought(container, SPELLS):
+                yield self._loaders(container)
 
     def _open(self) -> Any:
         import av
@@ -56,18 +115,28 @@ class Video(Footage):
             container = None
         if container is None or not container.streams.video or container.format.name == "tty":
             raise InputError(
-                f"{self.path}: not footage that can be read, or an MP4 cut short before its index; give a whole video, "
-                "a TIFF stack or a folder of images"
+                f"{self.path}: not footage that can be read; give a whole video, a TIFF stack or a folder of images"
             )
         return container
 
     def loaders(self) -> Iterator[Loader]:
-        places_s = deque[float]()
         with self._open() as container:
-            for frame in self._frames(container, places_s):
-                self.time_s = places_s.popleft() if places_s else frame.time
-                self._turn = self._turn or _display_matrix(frame)
-                yield partial(self._upright, frame)
+            yield from self._loaders(container)
+
+    def _loaders(self, container: Any) -> Iterator[Loader]:
+        places_s = deque[float]()
+        for frame in self._frames(container, places_s):
+            self.time_s = places_s.popleft() if places_s else frame.time
+            self.is_key = frame.key_frame
+            self._turn = self._turn or display_matrix(frame)
+            if self._fields == 1:
+                yield partial(self._picture, frame)
+                continue
+            first_row = int(self.field_order == "bottom")
+            yield partial(self._picture, frame, first_row)
+            if self.time_s is not None and self.fps:
+                self.time_s += 1 / self.fps
+            yield partial(self._picture, frame, 1 - first_row)
 
     def _frames(self, container: Any, places_s: deque[float]) -> Iterator[Any]:
         import av
@@ -88,25 +157,37 @@ class Video(Footage):
                 yield from container.streams.video[0].decode()  # what the decoder still holds
             raise CutShortError
 
-    def _upright(self, frame: Any) -> Array:
-        """The matrix shows the pixel (x, y) at (a x + c y, b x + d y)."""
+    def _picture(self, frame: Any, first_row: int | None = None) -> Array:
         pixels = self._luma(frame)
-        a, b, c, d = self._turn
-        if abs(b) > abs(a):  # a quarter turn
-            pixels = pixels.T
-            across = c
-            down = b
-        else:
-            across = a
-            down = d
-        if down < 0:
-            pixels = pixels[::-1]
-        if across < 0:
-            pixels = pixels[:, ::-1]
-        return np.ascontiguousarray(pixels)
+        return upright(pixels if first_row is None else field_of(pixels, first_row), self._turn)
 
 
-def _display_matrix(frame: Any) -> tuple[int, ...]:
+def upright(pixels: Array, turn: tuple[int, ...]) -> Array:
+    """The matrix shows the pixel (x, y) at (a x + c y, b x + d y)."""
+    a, b, c, d = turn
+    is_quarter_turn = abs(b) > abs(a)
+    across, down = (c, b) if is_quarter_turn else (a, d)
+    pixels = pixels.T if is_quarter_turn else pixels
+    return np.ascontiguousarray(pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1])
+
+
+def _length_s(container: Any) -> float:
+    """0 if it is not stated."""
+    video = container.streams.video[0]
+    return float(video.duration * video.time_base) if video.duration else (container.duration or 0) / 1e6
+
+
+def _started(metadata: dict[str, str]) -> datetime | None:
+    """Apple's date has the zone. `creation_time` is meant to be UTC, though some cameras put their own clock there."""
+    for key in ("com.apple.quicktime.creationdate", "creation_time"):
+        with contextlib.suppress(KeyError, ValueError):
+            when = datetime.fromisoformat(metadata[key])
+            if when.year >= FIRST_YEAR:
+                return when
+    return None
+
+
+def display_matrix(frame: Any) -> tuple[int, ...]:
     matrix = frame.side_data.get("DISPLAYMATRIX")
     return struct.unpack_from("=2i4x2i", bytes(matrix)) if matrix else (1, 0, 0, 1)
 

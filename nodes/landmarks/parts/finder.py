@@ -137,6 +137,9 @@ class PartsFinder:
             own[..., 2] = (present * against_best)[:, None]
         return found
 
+    def locator_map(self, small: Array) -> tuple[Array, float]:
+        return respond(self.parts.locator, features.windows(small)).max(axis=0), features.CELL_PX
+
     def locate(self, small: Array) -> Array:
-        best = respond(self.parts.locator, features.windows(small)).max(axis=0)
+        best, _ = self.locator_map(small)
         return features.to_pixels(np.array(np.unravel_index(best.argmax(), best.shape)[::-1]))

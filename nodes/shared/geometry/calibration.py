@@ -12,7 +12,7 @@ from nodes.shared.geometry import dlt, formats
 from nodes.shared.geometry.camera import Camera
 from nodes.shared.geometry.dlt import Shapes
 from stream.config.rig import CalibrationSpec
-from stream.config.text import read_text
+from stream.config.text import MAX_SETTINGS_BYTES, read_text
 from stream.errors import InputError, warn
 from stream.messages import Array
 
@@ -31,9 +31,9 @@ def read_calibration(spec: CalibrationSpec, shapes: Shapes | None = None) -> lis
 def read_cameras(spec: CalibrationSpec, shapes: Shapes | None = None) -> dict[str, Camera]:
     path = Path(spec.file or "")
     unit = str(spec.unit or "")
-    if path.suffix.lower() == ".mat" or (path.is_dir() and not any(path.glob("*.[yY]*[mM][lL]"))):
+    if path.suffix.lower() == ".mat" or (path.is_dir() and not any(path.glob("*.[xXyY]*[mM][lL]"))):
         raise InputError(f"{path}: is no calibration that can be read; give one such as easyWand's dltCoefs.csv")
-    text = "" if path.is_dir() else read_text(path)
+    text = "" if path.is_dir() else read_text(path, MAX_SETTINGS_BYTES)
     if reader := formats.reader_for(path, text):
         if spec.lens or spec.pixels not in (None, "opencv"):
             raise InputError(f"{path}: states its own lenses and pixel convention; leave out --lens and --pixels")

@@ -12,11 +12,13 @@ from stream.messages import Array
 
 Named = Iterator[tuple[str, Any, Any, Any]]  # what a file says of each camera: name, projection, size, lens
 NO_LENS = (1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+FISHEYE_TERMS = 8
 MAX_CONDITION = 1e10  # A projection that is nearer than this to singular has no centre.
 CAMERA = np.dtype(
     [
         ("projection", "f8", (3, 4)),
         ("lens", "f8", 9),
+        ("is_fisheye", "i8"),
         ("size", "f8", 2),  # width and height, px
         ("centre", "f8", 3),  # m
         ("rays", "f8", (3, 3)),  # turns an undistorted pixel into a direction
@@ -31,7 +33,7 @@ class Camera:
     projection: Array  # (3, 4) world to undistorted pixel, scaled so that the third row gives depth in metres
     width: int
     height: int
-    lens: tuple[float, ...] = NO_LENS  # fx, fy, cx, cy, k1, k2, p1, p2, k3
+    lens: tuple[float, ...] = NO_LENS  # fx, fy, cx, cy, and k1, k2, p1, p2, k3, or a fisheye's k1 to k4
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Camera":
@@ -42,6 +44,15 @@ class Camera:
 
     def with_projection(self, projection: Array) -> "Camera":
         return Camera(projection / np.linalg.norm(projection[2, :3]), self.width, self.height, self.lens)
+
+    @property
+    def is_fisheye(self) -> bool:
+        """If so, the distorted radius is a polynomial in the angle from the axis."""
+        return len(self.lens) == FISHEYE_TERMS
+
+    @property
+    def is_distorted(self) -> bool:
+        return self.is_fisheye or any(self.lens[4:])
 
     @property
     def rays(self) -> Array:
@@ -58,6 +69,10 @@ class Camera:
     @property
     def lens_limit(self) -> float:
         """The squared radius at which the distorted radius stops growing: the first root of its derivative."""
+        if self.is_fisheye:
+            slopes = np.roots([*(np.array(self.lens[4:]) * (3, 5, 7, 9))[::-1], 1])
+            angles = [np.sqrt(root.real) for root in slopes if not root.imag and root.real > 0]
+            return float(np.tan(min([*angles, np.pi / 2])) ** 2)
         k1, k2, _, _, k3 = self.lens[4:]
         turning = [root.real for root in np.roots([7 * k3, 5 * k2, 3 * k1, 1]) if not root.imag and root.real > 0]
         return float(min(turning, default=np.inf))
@@ -71,11 +86,16 @@ class Camera:
     def project(self, xyz: Array) -> Array:
         """(..., 3) in the world to (..., 2) in the picture; NaN behind the camera."""
         image = xyz @ self.projection[:, :3].T + self.projection[:, 3]
-        fx, fy, cx, cy, k1, k2, p1, p2, k3 = self.lens
+        fx, fy, cx, cy, *terms = self.lens
         depth = np.where(image[..., 2] > 0, image[..., 2], np.nan)
         x = (image[..., 0] / depth - cx) / fx
         y = (image[..., 1] / depth - cy) / fy
         r2 = np.where(x * x + y * y < self.lens_limit, x * x + y * y, np.nan)
+        if self.is_fisheye:
+            radius = np.sqrt(r2) + 1e-12
+            radial = np.arctan(radius) * np.polyval([*terms[::-1], 1], np.arctan(radius) ** 2) / radius
+            return np.stack([fx * x * radial + cx, fy * y * radial + cy], axis=-1)
+        k1, k2, p1, p2, k3 = terms
         radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
         u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
         v = y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
@@ -85,7 +105,7 @@ class Camera:
 def checked_camera(path: Path, name: str, projection: Any, size: Any, lens: Any) -> Camera:
     """Every calibration file's cameras end here. The world is taken as right-handed."""
     matrix = np.array(projection, float).reshape(3, 4)
-    terms = np.array(lens, float).reshape(9)
+    terms = np.array(lens, float).reshape(FISHEYE_TERMS if np.size(lens) == FISHEYE_TERMS else 9)
     is_complete = np.isfinite(matrix).all() and np.isfinite(terms).all() and terms[:2].all()
     if not is_complete or np.linalg.cond(matrix[:, :3]) > MAX_CONDITION:
         raise InputError(f"{path}: the numbers of camera '{name}' describe no camera; calibrate again")
@@ -103,7 +123,7 @@ def rotation_matrix(vector: Array) -> Array:
 
 def camera_table(cameras: Sequence[Camera]) -> Array:
     """The cameras as records, for kernels."""
-    fields = [(c.projection, c.lens, (c.width, c.height), c.centre, c.rays, c.focal_px, c.lens_limit) for c in cameras]
+    fields = [(c.projection, (*c.lens, 0)[:9], c.is_fisheye, (c.width, c.height), c.centre, c.rays, c.focal_px, c.lens_limit) for c in cameras]
     return np.array(fields, CAMERA)
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from nodes.shared.geometry import opencv
-from nodes.shared.geometry.camera import Camera, Named, checked_camera
+from nodes.shared.geometry.camera import FISHEYE_TERMS, Camera, Named, checked_camera
 from stream.config.rig import validate
 from stream.config.text import parse_yaml
-from stream.errors import InputError
+from stream.errors import InputError, warn
 from stream.messages import Array
 
-CALIBRATION_FORMAT = 1
+CALIBRATION_FORMAT = 2  # It adds fisheye lenses. A file without one is written as format 1.
 UNIT_UNSTATED = (opencv.anipose, opencv.file, opencv.folder)
 Reader = Callable[[Path, str], Named]
 
@@ -42,7 +42,8 @@ def reader_for(path: Path, text: str) -> Reader | None:
     marks = {
         r"\[cam_\d+\]": opencv.anipose,
         "<single_camera_cal": _flydra,
-        r"^\W*projection\W*:": _own,
+        "<opencv_storage": opencv.file,
+        r"^[^\w\n]*projection\W*:": _own,
         r"(?i:\b(data|camera_?matrix\d?|mtx)\W*:)": opencv.file,
     }
     if path.is_dir():
@@ -77,7 +78,10 @@ def own_text(cameras: dict[str, Camera], clocks: dict[str, FileClock] | None = N
             "# start_s is the first camera's time at a camera's frame 0; rate is its seconds for one of that one's.",
             "# They hold for the footage that has the fingerprint, or for any if there is none.",
         ]
-    lines += [f"format: {CALIBRATION_FORMAT}", "cameras:"]
+    has_fisheye = any(camera.is_fisheye for camera in cameras.values())
+    if has_fisheye:
+        lines.append("# A lens of eight numbers is a fisheye: fx, fy, cx, cy, k1, k2, k3, k4.")
+    lines += [f"format: {CALIBRATION_FORMAT if has_fisheye else 1}", "cameras:"]
     for name, camera in cameras.items():
         lines.append(f"  - name: {json.dumps(name, ensure_ascii=False)}")
         lines += [f"    {key}: {json.dumps(value)}" for key, value in camera.as_dict().items()]
@@ -91,14 +95,14 @@ def _own(path: Path, text: str) -> Named:
     if content.get("format", 1) > CALIBRATION_FORMAT:
         raise InputError(f"{path}: format {content['format']} is newer than this release reads; upgrade Wingstream")
     for camera in content["cameras"]:
+        if len(camera["lens"]) == FISHEYE_TERMS and content.get("format", 1) < CALIBRATION_FORMAT:
+            raise ValueError("a lens has eight numbers, not nine")
         yield camera["name"], camera["projection"], (camera["width"], camera["height"]), camera["lens"]
 
 
 def _flydra(path: Path, text: str) -> Named:
     """Its matrix gives pixels of the rectified picture, whose focal lengths and centre may be other than the lens's."""
-    if "<!ENTITY" in text:
-        raise ValueError("it defines XML entities")
-    root = ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text).strip())
+    root = opencv.xml_root(text)
     if root.find("water") is not None:
         raise ValueError("it models a water surface, which is not supported")
     for camera in root.iter("single_camera_calibration"):
@@ -107,10 +111,14 @@ def _flydra(path: Path, text: str) -> Named:
         matrix[:, 3] *= float(fields.get("scale_factor", 1))  # 0.001 for millimetres
         pinhole = {key: float(fields.get(key, 1)) for key in ("fc1", "fc2", "cc1", "cc2")}
         rectified = [float(fields.get(f"{key}p", value)) for key, value in pinhole.items()]
-        projection = _intrinsic_matrix(*pinhole.values()) @ np.linalg.solve(_intrinsic_matrix(*rectified), matrix)
+        skew = float(fields.get("alpha_c", 0))
+        in_rectified = _intrinsic_matrix(*rectified, skew=float(fields.get("alpha_cp", skew)))
+        projection = _intrinsic_matrix(*pinhole.values(), skew=skew) @ np.linalg.solve(in_rectified, matrix)
         distortion = [float(fields.get(key, 0)) for key in ("k1", "k2", "p1", "p2", "k3")]
+        if skew and any(distortion):
+            warn(f"{path}: camera '{fields['cam_id']}' has a skew of {skew:g}, which its lens's distortion leaves out")
         yield fields["cam_id"], projection, fields["resolution"].split(), [*pinhole.values(), *distortion]
 
 
-def _intrinsic_matrix(fx: float, fy: float, cx: float, cy: float) -> Array:
-    return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+def _intrinsic_matrix(fx: float, fy: float, cx: float, cy: float, *, skew: float) -> Array:
+    return np.array([[fx, skew * fx, cx], [0, fy, cy], [0, 0, 1]])

@@ -8,6 +8,7 @@ from stream.messages import Array
 NEWTON_STEPS = 8  # Each doubles the correct digits, so a pixel that needs more has no inverse.
 CONVERGED_PX = 1e-6
 PROBE_PX = 1e-3  # the steps of finite differences: small beside any curvature, and large beside rounding
+TINY_RADIUS = 1e-12  # focal lengths, so that the axis itself divides by no zero
 PROBE_M = 1e-4
 VIEW_WEIGHT_GATES = 0.5  # what it costs to leave out a view of weight 1, so that a light one goes first
 MAX_COST_GATES = 1e9  # stands for an infinite residual, so that weights still break the tie
@@ -25,17 +26,43 @@ def pinhole(camera: Record, x: float, y: float, z: float) -> tuple[float, float,
 
 @leaf
 def distort(camera: Record, u: float, v: float) -> tuple[float, float]:
-    """OpenCV's radial and tangential model; NaN beyond the radius at which it folds back."""
+    """OpenCV's radial and tangential model, or its fisheye; NaN beyond the radius at which it folds back."""
     fx, fy, cx, cy, k1, k2, p1, p2, k3 = _lens_terms(camera.lens)
     x = (u - cx) / fx
     y = (v - cy) / fy
     r2 = x * x + y * y
     if r2 >= camera.lens_limit:
         return np.nan, np.nan
+    if camera.is_fisheye:
+        radius = np.sqrt(r2) + TINY_RADIUS
+        radial = _bent_angle(camera.lens, np.arctan(radius)) / radius
+        return fx * x * radial + cx, fy * y * radial + cy
     radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
     bent_x = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
     bent_y = y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
     return fx * bent_x + cx, fy * bent_y + cy
+
+
+@leaf
+def _bent_angle(lens: Array, angle: float) -> float:
+    square = angle * angle
+    return angle * (1 + square * (lens[4] + square * (lens[5] + square * (lens[6] + square * lens[7]))))
+
+
+@leaf
+def _undistort_fisheye(camera: Record, column: float, row: float) -> tuple[float, float]:
+    """Newton's method on the angle from the axis, as the pinhole's pixel runs off to infinity."""
+    fx, fy, cx, cy, k1, k2, k3, k4, _ = _lens_terms(camera.lens)
+    angle = bent = np.sqrt(((column - cx) / fx) ** 2 + ((row - cy) / fy) ** 2) + TINY_RADIUS
+    for _ in range(NEWTON_STEPS):
+        square = angle * angle
+        slope = 1 + square * (3 * k1 + square * (5 * k2 + square * (7 * k3 + square * 9 * k4)))
+        angle += (bent - _bent_angle(camera.lens, angle)) / slope
+    is_found = abs(fx * (bent - _bent_angle(camera.lens, angle))) < CONVERGED_PX
+    if not (is_found and 0 < angle < np.arctan(np.sqrt(camera.lens_limit))):
+        return np.nan, np.nan
+    stretch = np.tan(angle) / bent
+    return cx + stretch * (column - cx), cy + stretch * (row - cy)
 
 
 @leaf
@@ -47,6 +74,8 @@ def _lens_terms(lens: Array) -> tuple[float, ...]:
 @leaf
 def undistort(camera: Record, column: float, row: float) -> tuple[float, float]:
     """Newton's method, with a Jacobian by finite differences; NaN where the lens model cannot be inverted."""
+    if camera.is_fisheye:
+        return _undistort_fisheye(camera, column, row)
     u = column
     v = row
     for _ in range(NEWTON_STEPS):

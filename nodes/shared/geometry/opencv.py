@@ -4,11 +4,12 @@ import re
 import tomllib
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from nodes.shared.geometry.camera import Named, rotation_matrix
-from stream.config.text import natural_key, parse_yaml, read_text
+from stream.config.text import MAX_SETTINGS_BYTES, natural_key, parse_yaml, read_text
 from stream.errors import warn
 
 LENS_FIT_PX = 0.5  # the most by which the five terms may miss another lens model, anywhere in the picture
@@ -27,7 +28,7 @@ def anipose(path: Path, text: str) -> Named:
         name = table.get("name", f"cam_{number}")
         matrix = table["matrix"]
         size = table["size"]
-        lens = _lens(f"{path}: camera '{name}'", matrix, table["distortions"], size, table.get("fisheye", False))
+        lens = _lens(f"{path}: camera '{name}'", matrix, table["distortions"], size, bool(table.get("fisheye")))
         yield name, _projection(matrix, table["rotation"], table["translation"]), size, lens
 
 
@@ -38,8 +39,8 @@ def file(path: Path, text: str) -> Named:
 
 def folder(path: Path, text: str) -> Named:
     """A file for each camera, or the intrinsics and extrinsics of a stereo pair."""
-    files = sorted((f for f in path.iterdir() if f.suffix.lower() in (".yaml", ".yml")), key=natural_key)
-    contents = [_fields(own, read_text(own)) for own in files]
+    files = sorted((f for f in path.iterdir() if f.suffix.lower() in (".yaml", ".yml", ".xml")), key=natural_key)
+    contents = [_fields(own, read_text(own, MAX_SETTINGS_BYTES)) for own in files]
     if len(files) == 2 and any(map(_is_pair, contents)):
         yield from _cameras(path, contents[0] | contents[1])
         return
@@ -51,12 +52,32 @@ def folder(path: Path, text: str) -> Named:
 
 
 def _fields(path: Path, text: str) -> dict[str, Any]:
-    content = parse_yaml(re.sub(r"^%YAML.*|!!opencv-\w+", "", text, flags=re.MULTILINE).lstrip(), str(path))
+    if "<opencv_storage" in text:
+        content = {field.tag: _xml_value(field) for field in xml_root(text)}
+    else:
+        content = parse_yaml(re.sub(r"^%YAML.*|!!opencv-[\w-]+", "", text, flags=re.MULTILINE), str(path))
     fields = {}
     for key, value in content.items():
         plain_key = re.sub(r"[\W_]", "", key.lower())
         fields[plain_key] = value.get("data") if isinstance(value, dict) else value
     return fields
+
+
+def xml_root(text: str) -> ElementTree.Element:
+    if "<!ENTITY" in text:
+        raise ValueError("it defines XML entities")
+    return ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", text).strip())
+
+
+def _xml_value(field: ElementTree.Element) -> Any:
+    """A number, a list of numbers, or text."""
+    data = field.find("data")
+    text = " ".join((field if data is None else data).itertext()).strip()
+    try:
+        numbers = [float(word) for word in text.split()]
+    except ValueError:
+        return text.strip('"')
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def _find(fields: dict[str, Any], names: str, default: Any = None) -> Any:
@@ -113,21 +134,20 @@ def _projection(matrix: Any, rotation: Any, translation: Any) -> Any:
 
 
 def _lens(origin: str, matrix: Any, terms: Any, size: Any, fisheye: bool) -> list[float]:
-    """A fisheye or rational lens becomes the five terms that fit it best over the picture, if they fit well."""
+    """A fisheye has eight numbers. A rational lens becomes the five terms that fit it best, if they fit well."""
     (fx, _, cx), (_, fy, cy), _ = np.array(matrix, float).reshape(3, 3)
     k = np.pad(np.array(terms, float).ravel(), (0, 8))
     if k[8:].any():
         raise ValueError("its lens has thin-prism or tilt terms, which are not supported")
-    if not fisheye and not k[5:].any():
+    if fisheye:
+        if k[4:].any():
+            raise ValueError("its fisheye lens has more than four terms")
+        return [fx, fy, cx, cy, *k[:4]]
+    if not k[5:].any():
         return [fx, fy, cx, cy, *k[:5]]
     radius = np.linspace(0, FIT_RADIUS, FIT_SAMPLES)
-    if fisheye:
-        angle = np.arctan(radius)
-        bent = angle * np.polyval([k[3], k[2], k[1], k[0], 1], angle**2)
-    else:  # The terms are k1, k2, p1, p2, k3 above the fraction, and k4, k5, k6 below it.
-        above = np.polyval([k[4], k[1], k[0], 1], radius**2)
-        below = np.polyval([k[7], k[6], k[5], 1], radius**2)
-        bent = radius * above / below
+    # The terms are k1, k2, p1, p2, k3 above the fraction, and k4, k5, k6 below it.
+    bent = radius * np.polyval([k[4], k[1], k[0], 1], radius**2) / np.polyval([k[7], k[6], k[5], 1], radius**2)
     corner = np.hypot(max(cx, float(size[0]) - cx) / fx, max(cy, float(size[1]) - cy) / fy)
     seen = np.logical_and.accumulate(bent <= corner)
     powers = radius[seen, None] ** [3, 5, 7]
@@ -136,5 +156,4 @@ def _lens(origin: str, matrix: Any, terms: Any, size: Any, fisheye: bool) -> lis
     if not miss_px <= LENS_FIT_PX:
         raise ValueError(f"its lens is too wide for OpenCV's ordinary five terms, which miss it by {miss_px:.1f} px")
     warn(f"{origin}: its lens is taken as the nearest five-term one, which is within {miss_px:.2f} px")
-    p1, p2 = (0, 0) if fisheye else k[2:4]
-    return [fx, fy, cx, cy, k1, k2, p1, p2, k3]
+    return [fx, fy, cx, cy, k1, k2, *k[2:4], k3]

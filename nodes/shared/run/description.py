@@ -38,6 +38,13 @@ class CameraDescription(Part):
     own_fps: float | None = None
     start_s: float = 0.0
     rate: float = 1.0
+    levels: tuple[int, int] | None = None  # black and white, where they are not the ends of the pixels' range
+    # Of files:
+    filmed: str | None = None  # when they say that they begin; without a zone, by the camera's clock
+    first_field: str | None = None  # "top" or "bottom", if each field is made a frame
+    frames_a_picture: float = 1.0  # 0.5 for fields, and above 1 where frames repeat
+    value_at_zero: float | None = None  # Signed and floating-point pixels are this, and value_a_count for each count.
+    value_a_count: float | None = None
     # Of a live camera:
     measured_fps: float | None = None  # None if it sent nothing when it was tried, as it waits for a trigger
     measured_error: float = 0.0  # the most by which that may be off, as a share
@@ -59,11 +66,20 @@ class Replay(Part):
     overridden: list[str] = []  # settings whose recorded changes are left out
     line_names: list[str] = []  # of lines that were drawn during the first run
     with_late: bool = False
+    is_growing: bool = False  # Its run is still going, so that unfinished files are no damage.
     speed: float | None = None  # times real time; None for as fast as it can
     from_s: float = 0.0
     until_s: float | None = None
     frames: int | None = None
     calibrated: dict[str, Any] | None = None  # what the first run found of its own rig, with the frame at which it did
+
+
+class Resume(Part):
+    """Where a run of files begins, that makes up the rest of an interrupted one."""
+
+    frame: int
+    seam_s: float  # from which its results are used
+    parts: dict[str, tuple[int, float, int]] = {}  # by camera: a later file's number, its time, and its first frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +96,7 @@ class Run:
     landmarks: LandmarkModels | None = None
     prior: dict[str, Any] | None = None  # of the articulated fit, as in its file
     replay: Replay | None = None
+    resume: Resume | None = None
     started_utc: str = ""
     started_local: str = ""
     time_zone: str | None = None
@@ -95,6 +112,7 @@ class Run:
             calibration=[Camera.from_dict(camera) for camera in stored["calibration"]],
             landmarks=LandmarkModels(**stored["landmarks"]) if stored.get("landmarks") else None,
             replay=Replay(**stored["replay"]) if stored.get("replay") else None,
+            resume=Resume(**stored["resume"]) if stored.get("resume") else None,
             **plain,
         )
 
@@ -109,7 +127,7 @@ class Run:
             "loops": self.loops,
             "fps": self.fps,
             "lag_frames": self.lag_frames,
-            "cameras": [camera.model_dump() for camera in self.cameras],
+            "cameras": [camera.model_dump(mode="json") for camera in self.cameras],
             "calibration": [camera.as_dict() for camera in self.calibration],
             "prototypes": self.prototypes,
             "landmarks": self.landmarks.model_dump() if self.landmarks else None,
@@ -119,7 +137,14 @@ class Run:
         }
         if self.replay:
             stored["replay"] = self.replay.model_dump()
+        if self.resume:
+            stored["resume"] = self.resume.model_dump(mode="json")
         return stored
+
+    def lasting(self) -> dict[str, Any]:
+        """What two runs share if they give the same results."""
+        passing = ("started_utc", "started_local", "time_zone", "versions", "replay")
+        return {key: value for key, value in self.as_dict().items() if key not in passing}
 
     @property
     def names(self) -> list[str]:

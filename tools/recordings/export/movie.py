@@ -13,7 +13,8 @@ import av
 import cv2
 import numpy as np
 
-from nodes.acquire.footage import CutShortError, open_footage
+from nodes.acquire.files import open_camera
+from nodes.acquire.footage import CutShortError
 from nodes.acquire.shots import footage_shots
 from nodes.shared.pictures import Stretch, paint
 from nodes.shared.run.description import Run
@@ -84,7 +85,7 @@ def _footage_pictures(recording: Recording, run: Run, camera: str) -> Iterator[t
     remedy = "for a film, record with --record patches or full"
     if not spec.file or not Path(spec.file).exists():
         raise InputError(f"{recording.folder}: holds no pictures, and its footage is not at hand; {remedy}")
-    footage = open_footage(Path(spec.file))
+    footage = open_camera(spec, run.cameras[index])
     if getattr(run.cameras[index], "fingerprint", None) not in (None, footage.fingerprint()):
         raise InputError(f"{spec.file}: is no longer the footage of {recording.folder}; put that back, or, {remedy}")
     with contextlib.suppress(CutShortError):

@@ -14,6 +14,7 @@ from stream.config.text import file_name
 from stream.errors import InputError, warn
 from stream.messages import Array
 from stream.recording.reader import Recording
+from tools.recordings.calibrations import Calibrations
 from tools.recordings.export.rows import model_names, picture_landmarks, world_landmarks, world_names
 from tools.shared.sheets import appearing_whole, text_cell, write_whole
 
@@ -174,6 +175,36 @@ def export_dltdv(recording: Recording, folder: Path) -> Iterator[Path]:
         yield path
         yield _write_point_key(individuals, path.with_suffix(".points.csv"))
         yield individuals.write_key(path.with_suffix(".tracks.csv"))
+        if not camera:
+            views, titles = _in_all_pictures(recording, individuals)
+            write_whole(folder / "xypts.csv", _dltdv_lines(views, titles, origin=1), keep_old=True)
+            yield folder / "xypts.csv"
+
+
+def _in_all_pictures(recording: Recording, world: Individuals) -> tuple[Individuals, list[str]]:
+    """Where each camera saw the points of the 3D tracks, numbered alike. Points that no picture has stay empty."""
+    run = Run.of(recording.run)
+    calibrations = Calibrations(recording)
+
+    def read_rows() -> Iterator[FrameRows]:
+        readers = [picture_landmarks(recording, run, camera) for camera in run.names]
+        views = [next(reader, None) for reader in readers]
+        for poses in recording.messages("poses"):
+            values = np.full((len(poses.track), len(world.points), len(run.names), 2), np.nan)
+            for index, camera in enumerate(calibrations.at(poses.frame).values()):
+                while (view := views[index]) and view[0].frame < poses.frame:
+                    views[index] = next(readers[index], None)
+                if view and view[0].frame == poses.frame and len(view[0].track) and len(poses.track):
+                    tracks, marks = view
+                    seen = np.concatenate([tracks.xy[:, None], marks[..., :2]], axis=1)
+                    apart_px = np.linalg.norm(camera.project(poses.xyz)[:, None] - tracks.xy, axis=2)
+                    apart_px[np.isnan(apart_px + tracks.area) if not marks.size else np.isnan(apart_px)] = np.inf
+                    near = apart_px.min(axis=1) < run.settings.track.gate_px
+                    values[near, : seen.shape[1], index] = seen[apart_px.argmin(axis=1)[near]]
+            yield FrameRows(poses.frame, poses.track, values.reshape(*values.shape[:2], 2 * len(run.names)))
+
+    titles = [f"cam{number + 1}_{axis}" for number in range(len(run.names)) for axis in "XY"]
+    return Individuals(read_rows, world.points, len(titles)), titles
 
 
 def _dltdv_lines(individuals: Individuals, axes: list[str], origin: int) -> Iterator[str]:
