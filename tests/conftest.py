@@ -2,6 +2,7 @@ import contextlib
 import fcntl
 import itertools
 import os
+import shutil
 import signal
 
 import pytest
@@ -88,3 +89,12 @@ def start(tmp_path):
         with contextlib.suppress(ProcessLookupError):
             running.signal(signal.SIGKILL)
         running.process.wait()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium")  # Without one, Playwright starts its own, which `make test` installs.
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])

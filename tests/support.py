@@ -76,10 +76,13 @@ def summary(tables):
     return json.loads((tables / "summary.json").read_text())
 
 
-def staged(frames, fps, species, **settings):
+def staged(frames, fps, species, levels=None, **settings):
     """One camera's tracks, from its stages called in this process."""
     (height, width), rig = frames[0].shape, {"cameras": [{"name": "cam", "simulated": True}], **settings}
-    cameras, model = [{"name": "cam", "height": height, "width": width}], load_species(species).model_dump()
+    cameras, model = (
+        [{"name": "cam", "height": height, "width": width, "levels": levels}],
+        load_species(species).model_dump(),
+    )
     run = {"rig": rig, "species": model, "fps": fps, "cameras": cameras, "calibration": []}
     messages = [Frame(frame=n, time_s=n / fps, camera="cam", host_ns=0, pixels=p) for n, p in enumerate(frames)]
     for stage in (kind(Context(camera="cam", run=run)) for kind in (Segment, Track2D, Wingbeat2D)):

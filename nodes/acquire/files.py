@@ -1,9 +1,10 @@
 """One camera's files, as the pictures that it took. They are examined once, and each reader goes by what was found."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nodes.acquire.footage import Footage, open_footage
+from nodes.acquire.footage import Footage, Loader, open_footage
 from nodes.acquire.footage.cadence import LEAST_FRAMES_A_PICTURE, Cadence, find_cadence
 from nodes.acquire.footage.chapters import time_in_name
 from nodes.acquire.footage.joined import Joined
@@ -37,6 +38,31 @@ def open_camera(spec: CameraSpec, described: CameraDescription, part: tuple[int,
     if described.frames_a_picture > 1 and described.own_fps:
         return WithoutRepeats(frames, described.frames_a_picture, described.own_fps)
     return frames
+
+
+def is_at_hand(spec: CameraSpec, described: CameraDescription) -> bool:
+    """Whether the files are still those that were described."""
+    if not spec.file or not all(Path(file).exists() for file in spec.files):
+        return False
+    return getattr(described, "fingerprint", None) in (None, open_footage(Path(spec.file)).fingerprint())
+
+
+def frames_from(
+    spec: CameraSpec, described: CameraDescription, parts: list[tuple[int, float]], place: float
+) -> Iterator[tuple[float, Loader]]:
+    """Frames from shortly before a place, each with its own. Places count the camera's pictures, and gaps too.
+
+    `parts` has the number and the time of each file after the first, as far as a run got.
+    """
+    begins = [(0, 0.0), *parts]
+    first = max((n for n, (_, begin_s) in enumerate(begins) if begin_s * (described.fps or 0) <= place), default=0)
+    for number, begin_s in begins[first:]:
+        footage = _frames(spec.model_copy(update={"file": spec.files[number], "more_files": []}), described.first_field)
+        if described.value_a_count:
+            footage.scale.zero, footage.scale.step = described.value_at_zero or 0.0, described.value_a_count
+        fps = described.fps or 1.0
+        for time_s, load in footage.timed_from(place / fps - begin_s):
+            yield (begin_s + time_s) * fps, load
 
 
 def describe_files(spec: CameraSpec, asked_fps: float | None) -> CameraDescription:
@@ -85,7 +111,9 @@ def _pictures(spec: CameraSpec, footage: Footage, asked_fps: float | None) -> di
     fps = file_fps / period
     if asked_fps:
         fps = asked_fps if abs(asked_fps / fps - 1) < NEAR_RATE else asked_fps / period
-    how = "is interlaced, so each field is a frame" if first_field else "repeats its frames, and the repeats are left out"
+    how = (
+        "is interlaced, so each field is a frame" if first_field else "repeats its frames, and the repeats are left out"
+    )
     warn(f"{path} {how}: {fps:.4g} a second")
     count = footage.count and round(footage.count / period)
     return {"fps": fps, "own_fps": fps, "frames": count, "first_field": first_field, "frames_a_picture": period}

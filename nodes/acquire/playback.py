@@ -44,7 +44,7 @@ class Playback(Source):
             self.done = True
             yield from self.drop_last(self._lost)
             if isinstance(end, CutShortError):
-                text = f"{(self.spec.files or [self.camera])[-1]} is cut short or damaged after {self.frame + 1 + self._lost} frames"
+                text = f"{self.spec.files[-1]} is cut short or damaged after {self.frame + 1 + self._lost} frames"
                 yield Event(
                     **self.when(self.frame + 1), kind="cut", fault=True, remedy="Copy the file again.", text=text
                 )
@@ -97,7 +97,9 @@ class FileSource(Playback):
             notices.append(Notice("clipped", text, "If the animals are among them, export 16-bit counts instead."))
         while notices:
             kind, text, remedy, data = notices.pop(0)
-            yield Event(**self.when(stamp.frame), kind=kind, text=text, fault=bool(remedy), remedy=remedy, data=data or {})
+            yield Event(
+                **self.when(stamp.frame), kind=kind, text=text, fault=bool(remedy), remedy=remedy, data=data or {}
+            )
         yield from super().account(stamp)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections import deque
@@ -10,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from nodes.acquire.source import Source
-from nodes.shared.run.description import Replay, Run
+from nodes.shared.recorded import background_before
+from nodes.shared.run.description import PACE, Replay, Run
 from nodes.shared.warnings import FROM_DETECTIONS, FROM_TRACKS, is_warning
 from stream.messages import FOR_EVER, Change, Detections, Event, Frame, Message, Stamp
 from stream.node import Context, Device, Services
@@ -23,6 +25,7 @@ TOPICS_BY_LEVEL = {
     "results": ("tracks2d", "landmarks2d"),
 }
 # Kinds of event that a replay makes anew, or that were of the first run alone. The rest are told again.
+PAUSED_S = 0.1
 _OWN = {"dropped", "gap", "recording", "change", "hidden", "clock", "end"} | FROM_TRACKS
 _AFTER_SEGMENTATION = {
     "calibration",
@@ -43,7 +46,7 @@ NOT_RETOLD = {
 
 def _setting(stored_run: dict[str, Any], key: str) -> Any:
     """A setting by its dotted key, as it is stored, which is the form that a Change carries."""
-    return functools.reduce(operator.getitem, key.split("."), stored_run["rig"])
+    return functools.reduce(operator.getitem, key.split("."), Run.of(stored_run).as_dict()["rig"])
 
 
 class Player:
@@ -61,12 +64,24 @@ class Player:
         self._messages = self.recording.messages(
             *topics, camera=context.camera or None, from_s=self.from_s, until_s=self.until_s
         )
+        if "backgrounds" in topics and (held := background_before(self.recording, context.camera, self.from_s)):
+            self._messages = itertools.chain([held], self._messages)
         self.next: Any = next(self._messages, None)
+        self._is_paused = False
+        self._went_on: tuple[float, int] | None = None  # after a pause: the recording's time, and the host's
 
     def wait_s(self, start_ns: int) -> float:
+        if self._is_paused:
+            return PAUSED_S
         if not self._speed or self.next is None:
             return 0.0
-        return (self.next.time_s - self.from_s) / self._speed - (self._services.now_ns() - start_ns) / 1e9
+        time_s, since_ns = self._went_on or (self.from_s, start_ns)
+        return (self.next.time_s - time_s) / self._speed - (self._services.now_ns() - since_ns) / 1e9
+
+    def pace(self, paused: bool, time_s: float) -> None:
+        """It hurries to a later time, and skips nothing, so that the counts stay whole."""
+        self._is_paused = paused
+        self._went_on = max(time_s, self.next.time_s if self.next else 0), self._services.now_ns()
 
     def take(self) -> Any:
         message = self.next
@@ -124,6 +139,9 @@ class ReplaySource(Source):
         )
 
     def process(self, request: Any) -> Iterator[Message]:
+        if request.key == PACE:
+            self._player.pace(*request.value)
+            return iter(())
         self._now[request.key] = request.value
         return super().process(request)
 
@@ -180,6 +198,7 @@ class ResultsSource(Device):
     """The 3D rows of a recording that holds nothing to compute them from."""
 
     is_source = True
+    inputs = ("requests",)
     outputs = ("positions", "poses", "landmarks3d", "fits")
 
     def __init__(self, context: Context, services: Services) -> None:
@@ -187,6 +206,10 @@ class ResultsSource(Device):
         self._player = Player(context, services, self.outputs)
         self._start_ns = 0
         self._frame = 0
+
+    def process(self, request: Any) -> None:
+        if request.key == PACE:
+            self._player.pace(*request.value)
 
     def start(self, start_ns: int) -> None:
         self._start_ns = start_ns

@@ -21,6 +21,7 @@ MAX_CRYSTAL_DRIFT = 5e-4  # seconds a second, between a camera's timestamps and 
 MAX_RATE_DRIFT = 0.05  # the same, where time is counted from a nominal frame rate
 SLIP = 0.65  # frames by which a free camera may be off its instant before it moves to the next
 MAX_ALIGNING_FRAMES = 256  # that are held while all come from a queue, as a network camera's first ones do
+WATCHED_S = 0.1  # A pause this short, with no frame lost, is a slower rate and not a gap.
 PERIODS = 31  # from whose median a camera's rate is taken
 RATE_WINDOW_S = 2.0  # over which it is counted, if there are no timestamps
 
@@ -295,7 +296,8 @@ class Timeline:
             self.lost += 1
             return None
         step = self._number - self.frame
-        instants = step if not self.lost and step <= math.ceil(SKIP * period) else max(round(period), 1)
+        follows = not self.lost and step <= math.ceil(max(SKIP * period, WATCHED_S * self._fps))
+        instants = step if follows else max(round(period), 1)
         host_ns = min(taken_ns, held.arrival.host_ns)
         placed = Placed(held.pixels, held.arrival, self._number, host_ns, self.offset_s, self.lost, instants)
         self.frame = self._number

@@ -1,34 +1,48 @@
 """A counting line or plane: where tracks are beside it, and what it reports."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from nodes.count.tally import Tally
-from nodes.shared.run.settings import Line, Plane, Region
+from nodes.shared.run.settings import Line, Outline, Plane, Region
 from stream.messages import Array, Crossings, Message
 
 REPORT_EVERY_S = 0.25  # even with no crossing, as time that was observed is a result too
 LINE_SAMPLES = 200  # points along a line, which give its hidden share to half a percent
 
 
-class Boundary:
-    """A line or a plane. A position times `axes`, less `origin`, is its distance from it and its place along it."""
+def _flat(spec: Line | Plane) -> Callable[[Array], Array]:
+    """Gives (2, n): each position's distance from it, and its place along it."""
+    if isinstance(spec, Line):
+        point = np.array(spec.start)
+        direction = np.subtract(spec.end, spec.start)
+        normal = np.array([direction[1], -direction[0]]) / np.hypot(*direction)
+        along = direction / (direction @ direction)
+    else:
+        point = np.array(spec.point)
+        normal = np.array(spec.normal) / np.linalg.norm(spec.normal)
+        along = np.zeros(3)  # A plane has no ends to pass beyond.
+    axes = np.array([normal, along])
+    origin = (axes @ point)[:, None]
+    return lambda positions: axes @ positions.T - origin
 
-    def __init__(self, spec: Line | Plane, hysteresis: float) -> None:
+
+def _closed(spec: Outline) -> Callable[[Array], Array]:
+    """The same. The distance is positive outside, and there are no ends."""
+    import cv2
+
+    corners = np.array(spec.corners, np.float32)
+    return lambda xy: np.array([[-cv2.pointPolygonTest(corners, own, True) for own in xy.tolist()], np.zeros(len(xy))])
+
+
+class Boundary:
+    """A line, an outline or a plane."""
+
+    def __init__(self, spec: Line | Outline | Plane, hysteresis: float) -> None:
         self.spec = spec
         self.net = 0
-        if isinstance(spec, Line):
-            point = np.array(spec.start)
-            direction = np.subtract(spec.end, spec.start)
-            normal = np.array([direction[1], -direction[0]]) / np.hypot(*direction)
-            along = direction / (direction @ direction)
-        else:
-            point = np.array(spec.point)
-            normal = np.array(spec.normal) / np.linalg.norm(spec.normal)
-            along = np.zeros(3)  # A plane has no ends to pass beyond.
-        self._axes = np.array([normal, along])
-        self._origin = (self._axes @ point)[:, None]
+        self._measure = _closed(spec) if isinstance(spec, Outline) else _flat(spec)
         self._tally = Tally(hysteresis)
         self._observed_frames = 0  # since the last report
         self._next_report_s = 0.0
@@ -37,7 +51,7 @@ class Boundary:
     def step(
         self, rows: Message, tracks: Array, positions: Array, observed: bool, instants: int = 1
     ) -> Iterator[Message]:
-        distance, along = self._axes @ positions.T - self._origin
+        distance, along = self._measure(positions)
         crossed = self._tally.step(rows.frame, tracks, distance, along)
         self._last = rows
         self._observed_frames += instants if observed else 0
@@ -51,7 +65,7 @@ class Boundary:
         report = Crossings(
             frame=self._last.frame,
             time_s=self._last.time_s,
-            camera=self.spec.camera if isinstance(self.spec, Line) else "",
+            camera="" if isinstance(self.spec, Plane) else self.spec.camera,
             line=self.spec.name,
             track=crossed[:, 0],
             direction=crossed[:, 1],
@@ -63,10 +77,12 @@ class Boundary:
         return report
 
 
-def hidden_share(line: Line, regions: list[Region], shape: tuple[int, int]) -> float:
+def hidden_share(line: Line | Outline, regions: list[Region], shape: tuple[int, int]) -> float:
     """How much of the line lies in ignored regions, as a share of the part of it that is in the picture."""
     height, width = shape
-    points = np.linspace(line.start, line.end, LINE_SAMPLES)
+    corners = np.array([line.start, line.end] if isinstance(line, Line) else [*line.corners, line.corners[0]])
+    reached = np.append(0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1)))
+    points = np.column_stack([np.interp(np.linspace(0, reached[-1], LINE_SAMPLES), reached, own) for own in corners.T])
     points = points[((points >= 0) & (points < (width, height))).all(axis=1)]
     hidden = np.zeros(len(points), bool)
     for region in regions:

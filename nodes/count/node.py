@@ -8,7 +8,7 @@ from nodes.count.boundary import Boundary, hidden_share
 from nodes.count.tally import Tally
 from nodes.shared.numerics.kernel import warming
 from nodes.shared.run.description import Run
-from nodes.shared.run.settings import Line, Region
+from nodes.shared.run.settings import Line, Outline, Plane, Region
 from stream.messages import Change, Event, Message, Poses, Tracks2D
 from stream.node import Context, Node
 
@@ -55,9 +55,8 @@ class CountLines(_Count):
         while self._changes and self._changes[0].frame <= message.frame:
             change = self._changes.popleft()
             if change.key == "count.lines":
-                yield from self._replace_lines(
-                    [Line(**line) for line in change.value if line["camera"] == self.context.camera]
-                )
+                shapes: list[Line | Outline] = [*(Line(**line) for line in change.value), *self._settings.outlines]
+                yield from self._replace_lines([shape for shape in shapes if shape.camera == self.context.camera])
             elif change.key == "segment.ignore":
                 self._regions = [Region(**region) for region in change.value]
             yield from self._report_hidden(message)
@@ -65,7 +64,7 @@ class CountLines(_Count):
             observed = self._hidden.get(boundary.spec.name, 0) < BLIND
             yield from boundary.step(message, message.track, message.xy, observed, message.instants)
 
-    def _replace_lines(self, lines: list[Line]) -> Iterator[Message]:
+    def _replace_lines(self, lines: list[Line | Outline]) -> Iterator[Message]:
         """A line that has not changed keeps its tally."""
         for boundary in self._boundaries:
             if boundary.spec not in lines:
@@ -76,7 +75,7 @@ class CountLines(_Count):
         self._boundaries = kept + [Boundary(line, self._settings.hysteresis_px) for line in new]
 
     def _report_hidden(self, rows: Tracks2D) -> Iterator[Message]:
-        lines = [boundary.spec for boundary in self._boundaries if isinstance(boundary.spec, Line)]
+        lines = [boundary.spec for boundary in self._boundaries if not isinstance(boundary.spec, Plane)]
         shares = {line.name: hidden_share(line, self._regions, self._shape) for line in lines}
         hidden = {name: share for name, share in shares.items() if share}
         if hidden == self._hidden:

@@ -40,6 +40,7 @@ class Figures:
         self.totals = Totals(run.fps)
         self._settings = {
             "segment.seed_sigma": run.settings.segment.seed_sigma,
+            "segment.sensitivity": run.settings.segment.sensitivity,
             "segment.threshold": run.settings.segment.threshold,
             "segment.ignore": [region.model_dump() for region in run.settings.segment.ignore],
             "count.lines": [line.model_dump() for line in run.settings.count.lines],
@@ -147,7 +148,8 @@ class Figures:
     def _counts(self, now_s: float) -> list[dict[str, Any]]:
         """Those that still count come first, as the page shows the first."""
         lines: Any = self._settings["count.lines"]
-        going = {line["name"] for line in lines} | {plane.name for plane in self._run.settings.count.planes}
+        count = self._run.settings.count
+        going = {line["name"] for line in lines} | set(count.names[len(count.lines) :])
         counts = [
             {"name": name, "removed": name not in going, **line.totals(), **line.curve(now_s)}
             for name, line in self.totals.items()

@@ -1,6 +1,7 @@
 """The monitor: a sink that serves the live page."""
 
 import threading
+from pathlib import Path
 from typing import Any
 
 from nodes.monitor.figures import Figures
@@ -12,12 +13,13 @@ from nodes.shared.totals import LineTotals
 from stream.errors import InputError
 from stream.messages import Status
 from stream.node import Context, Device, Services
+from stream.recording.reader import Recording
 from stream.transport.codec import Packet
 from stream.transport.control import request
 
 SAMPLES_A_SECOND = 10.0  # of the rows, for the number in view and the wingbeats
 DRAWN = ("previews", "tracks2d", "poses", "landmarks2d", "landmarks3d", "fits")
-CONTROLS = ("note", "record", "change")
+CONTROLS = ("note", "record", "change", "pace")
 
 
 class Monitor(Device):
@@ -28,6 +30,7 @@ class Monitor(Device):
         self._run = run = Run.of(context.run)
         self._figures = Figures(run)
         self._stage = Stage(run)
+        self._recording = Recording(Path(run.replay.folder), warn=False) if run.replay else None
         self._surface: dict[str, Any] = {}
         if run.settings.fit.enabled:
             from nodes.shared.body.skeleton import Body  # It would bring numba into every monitor.
@@ -96,6 +99,8 @@ class Monitor(Device):
                 "pictures": [picture if picture and picture["frame"] != frame else None for picture, frame in pictures],
                 "poses": self._stage.poses(int(asked.get("poses", -1))),
             }
+            if self._recording and asked.get("at") is not None:
+                update |= self._stage.recorded(self._recording, int(asked["at"]))
             if asked.get("figures"):
                 update["figures"] = self._figures.snapshot() | {"calibrations": self._calibrations}
             if asked.get("rig"):
@@ -125,6 +130,9 @@ class Monitor(Device):
             "surface": self._surface,
             "replay": run.replay.level if run.replay else None,
             "recorded_lines": run.replay.line_names if run.replay else [],
+            "playing": run.replay
+            and {"from_s": run.replay.from_s, "frames": run.replay.frames, "speed": run.replay.speed},
+            "outlines": [outline.model_dump() for outline in run.settings.count.outlines],
             "started": run.started_utc,
         }
 

@@ -5,21 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from nodes.monitor.pace import preview_step
 from nodes.shared.numerics.kernel import kernel, warming
 from nodes.shared.pictures import paint
 from nodes.shared.run.description import Run
 from stream.messages import Array, Background, Detections, Frame, Message, Preview, Shed, Watch
 from stream.node import Context, Node
 
-PREVIEWS_A_SECOND = 6.0  # of the viewer's time
 MAX_SIDE_PX = 700  # of a preview; a larger frame is shrunk by a whole factor
 WAITING_FRAMES = 32  # for which a frame is kept until its detections come
-
-
-def preview_step(run: Run) -> int:
-    """Every so many frames there is a preview: the same frames in all cameras."""
-    speed = run.replay.speed if run.replay and run.replay.speed else 1
-    return max(round(run.fps * speed / PREVIEWS_A_SECOND), 1)
 
 
 @kernel

@@ -6,14 +6,18 @@ from typing import Any
 import cv2
 import numpy as np
 
+from nodes.monitor.pace import preview_step
 from nodes.shared.pictures import Stretch, paint
 from nodes.shared.poses import ERROR_BARS, detail, optional_column
+from nodes.shared.recorded import recorded_pictures
 from nodes.shared.run.description import Run
 from stream.messages import Array, Poses, Preview
+from stream.recording.reader import Recording
 from stream.transport.codec import Packet
 
 KEPT_FRAMES = 192  # of results, from which an animal's wing signal is drawn
 KEPT_PREVIEWS = 4  # of each camera, so that one is old enough for its rows to have come
+TRAILING_FRAMES = 12  # by which rows may trail them; a slow replay has a preview of each
 POSES_A_SECOND = 66.0  # sent to the page, whose screen shows no more
 FITS_SHOWN_S = 0.1  # for which a fit stands in for frames that have none
 GONE_FRAMES = 8  # without a row, after which the chosen animal has left
@@ -48,7 +52,8 @@ class Stage:
         self._rows = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in ("", *run.names)}  # "" has the poses
         self._marks = {camera: deque[Packet](maxlen=KEPT_FRAMES) for camera in self._rows}
         self._fits: deque[Packet] = deque(maxlen=KEPT_FRAMES)
-        self._previews = {camera: deque[Preview](maxlen=KEPT_PREVIEWS) for camera in run.names}
+        kept = KEPT_PREVIEWS + TRAILING_FRAMES // preview_step(run)
+        self._previews = {camera: deque[Preview](maxlen=kept) for camera in run.names}
         self._stretches = {camera: Stretch() for camera in run.names}
         self._drawn: dict[tuple[str, bool], dict[str, Any]] = {}
         self._has_pictures = False
@@ -67,6 +72,22 @@ class Stage:
 
     def pictures(self, mask: bool) -> list[dict[str, Any] | None]:
         return [self._picture(camera, mask) for camera in self._run.names]
+
+    def recorded(self, recording: Recording, frame: int) -> dict[str, Any]:
+        """One frame of a recording as its own run saw it, for a viewer who steps or seeks."""
+        span_s: dict[str, Any] = {"from_s": (frame - 0.5) / self._run.fps, "until_s": (frame + 0.5) / self._run.fps}
+        own = Stage(self._run)
+        own.cameras = self.cameras
+        for message in recording.messages("tracks2d", "poses", "landmarks2d", "landmarks3d", **span_s):
+            own.add(Packet.of(message))
+        pictures = []
+        for camera in self._run.names:
+            found = [pixels for _, pixels in recorded_pictures(recording, camera, **span_s)]
+            images = [
+                _encoded(self._stretches[camera](pixels, np.array([pixels.min(), pixels.max()]))) for pixels in found
+            ]
+            pictures.append({"frame": frame, "image": next(iter(images), None), **own._overlay(camera, frame)})
+        return {"pictures": pictures, "poses": []}
 
     def poses(self, after: int, limit: int = 24) -> list[dict[str, Any]]:
         step = max(round(self._run.fps / POSES_A_SECOND), 1)

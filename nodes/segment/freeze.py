@@ -14,7 +14,9 @@ class Freeze:
     """Animals in full flight do not all stop within one frame."""
 
     def __init__(self) -> None:
-        self._motions = deque([0.0, 0.0], maxlen=2)  # the greatest change in each of the last frames that were not frozen
+        self._motions = deque(
+            [0.0, 0.0], maxlen=2
+        )  # the greatest change in each of the last frames that were not frozen
         self._moved_s = 0.0
 
     def holds(self, frame: Array, before: Array, time_s: float, contrast: float) -> bool:

@@ -145,7 +145,7 @@ class Segment(Node):
         if self._segmenter.state["left_out"] and frame.time_s >= self._next_warning_s:
             self._next_warning_s = frame.time_s + TELL_EVERY_S
             text = f"{frame.camera} sees more than {MAX_ANIMALS} blobs; the faintest are left out"
-            yield Event(**when, kind="crowded", fault=True, text=text, remedy="Raise segment.seed_sigma.")
+            yield Event(**when, kind="crowded", fault=True, text=text, remedy="Lower segment.sensitivity.")
         if frame.time_s >= self._next_background_s:
             self._next_background_s = frame.time_s + BACKGROUND_EVERY_S
             yield Background(**when, pixels=self._segmenter.background(frame.pixels.dtype))

@@ -140,7 +140,9 @@ def _noise_of(pixels: Array, mean: Array, places: Array, states: Array) -> float
 
 
 class Segmenter:
-    def __init__(self, shape: tuple[int, int], fps: float, settings: SegmentSettings, levels: tuple[int, int] | None = None) -> None:
+    def __init__(
+        self, shape: tuple[int, int], fps: float, settings: SegmentSettings, levels: tuple[int, int] | None = None
+    ) -> None:
         """`levels` are black and white, in video that does not use all of its 8 bits."""
         self.model = empty_model(*shape)
         self._levels = levels or (0, 255)
@@ -162,10 +164,10 @@ class Segmenter:
             self.model.ignored[max(top, 0) : bottom + 1, max(left, 0) : right + 1] = True
         state = self.state
         state["automatic"] = settings.threshold == "automatic"
-        state["seed_sigma"] = settings.seed_sigma
-        state["grow_sigma"] = min(settings.grow_sigma, settings.seed_sigma)
-        state["start_z"] = self._deviations_for(settings.false_alarms)
-        state["keep_z"] = self._deviations_for(WEAK_ALARMS * settings.false_alarms)
+        state["seed_sigma"] = settings.seed_sigma / settings.sensitivity
+        state["grow_sigma"] = min(settings.grow_sigma, state["seed_sigma"])
+        state["start_z"] = self._deviations_for(settings.false_alarms) / settings.sensitivity
+        state["keep_z"] = self._deviations_for(WEAK_ALARMS * settings.false_alarms) / settings.sensitivity
         state["noise_floor"] = self._noise_floor()
         state["min_area_px"] = settings.min_area_px
         state["polarity"] = POLARITY[settings.polarity]

@@ -94,6 +94,7 @@ class Track2D(Node):
         self._step = -1  # the last frame's number, in the camera's own count
         self._late = 0.0  # of its own frames, by which it was taken after that
         self._aim = Aim(self._own_fps)
+        self._last_track = 0
         with warming("track2d"):
             tracker.step(-1, 1.0, 0.0, self._memory, *_no_bodies())
             tracker.settle(self._tracks, self._camera, 0)
@@ -115,6 +116,9 @@ class Track2D(Node):
             yield self._settle(seen)
         else:
             yield self._paths(-1, {"frame": -1}, seen, np.zeros(0, SETTLED_2D))
+
+    def status(self) -> dict[str, Any]:
+        return {"last_track": int(self._last_track)}
 
     def finish(self) -> Iterator[Message]:
         while self._waiting:
@@ -161,6 +165,8 @@ class Track2D(Node):
         return self._paths(step, when, seen, by_track(tracker.settle(self._tracks, self._camera, step)))
 
     def _paths(self, step: int, when: dict[str, Any], seen: Array, settled: Array) -> Paths2D:
+        if len(settled):
+            self._last_track = settled[-1]["track"]
         return Paths2D(
             **when,
             camera=self.context.camera,

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,6 @@ class DelayLine:
             columns["parts"].append(unknown_parts(count) if own.parts is None else own.parts[rows])
             columns["velocity"].append(np.zeros((count, 2)) if own.velocity is None else own.velocity[rows])
             columns["xy"][-1] = columns["xy"][-1] + (delay - round(delay)) * columns["velocity"][-1]
-        changed = {name: np.concatenate(parts) for name, parts in columns.items()}
+        changed: dict[str, Any] = {name: np.concatenate(parts) for name, parts in columns.items()}
         changed |= {"present": present, "start": np.cumsum([0, *map(len, columns["xy"])])}
         return ViewSet(**vars(views) | changed | {"published_frame": newest.published_frame})

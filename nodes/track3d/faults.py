@@ -204,7 +204,7 @@ def commonest(shifts: Array) -> tuple[Array | None, int]:
     if not len(shifts):
         return None, 0
     edges = np.arange(-MOST_SHIFT_PX, MOST_SHIFT_PX + VOTE_PX, VOTE_PX)
-    votes = np.histogram2d(*shifts.T, bins=(edges, edges))[0]
+    votes = np.histogram2d(shifts[:, 0], shifts[:, 1], bins=(edges, edges))[0]
     votes = votes[1:, 1:] + votes[1:, :-1] + votes[:-1, 1:] + votes[:-1, :-1]  # about each corner between cells
     shift = edges[1:][list(np.unravel_index(votes.argmax(), votes.shape))]
     for _ in range(2):

@@ -20,7 +20,7 @@ SPELL_ROWS = 6  # of a track that are averaged, as noise moves a body's place an
 OUTLIER_SIGMAS = 3.0
 SIGNIFICANT = 8.0  # deviations, summed by track; it is high, as the fit is tried many times
 LEAST_DELAY_FRAMES, MOST_DELAY_FRAMES = 0.4, 6.0
-UNEXPLAINED = 0.3  # the most that a delay may leave of the squares that places alone leave
+UNEXPLAINED = 0.6  # the most that a delay may leave of the squares that places alone leave
 
 
 class FineDelay:
@@ -72,5 +72,7 @@ class FineDelay:
             left = miss + delay * slope
             kept = np.abs(left) <= OUTLIER_SIGMAS * 1.48 * np.median(np.abs(left))
         deviation = np.linalg.norm(np.bincount(means[kept, 0].round().astype(int), (slope * left)[kept])) / information
-        is_clear = abs(delay) > SIGNIFICANT * deviation and left[kept] @ left[kept] < UNEXPLAINED * miss[kept] @ miss[kept]
+        is_clear = (
+            abs(delay) > SIGNIFICANT * deviation and left[kept] @ left[kept] < UNEXPLAINED * miss[kept] @ miss[kept]
+        )
         return float(delay) if is_clear and LEAST_DELAY_FRAMES < abs(delay) < MOST_DELAY_FRAMES else None

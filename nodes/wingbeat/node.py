@@ -73,7 +73,9 @@ class Wingbeat2D(_Wingbeat):
     def process(self, paths: Paths2D) -> Iterator[Message]:
         rows = self._take(paths)
         if rows is not None and paths.frame >= 0:
-            if not paths.own_frames and (paths.instants > 1 or self._sample_fps != self._run.fps or max(self._instants) > 1):
+            if not paths.own_frames and (
+                paths.instants > 1 or self._sample_fps != self._run.fps or max(self._instants) > 1
+            ):
                 self._follow_rate(paths)
             if self._doubt:
                 (text, remedy), self._doubt = self._doubt, None

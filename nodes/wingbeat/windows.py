@@ -128,7 +128,9 @@ def _measure(state: Record, ring: Array, frames: int, near_hz: float, rules: Rec
         return spectrum.Beat(np.nan, np.nan, 0.0)
     samples = spectrum.prepared(window, size)
     if np.isnan(near_hz):
-        beat = spectrum.search(samples, spectrum.Band(rules.low_hz, rules.typical_hz, rules.high_hz, rules.sample_fps / 2))
+        beat = spectrum.search(
+            samples, spectrum.Band(rules.low_hz, rules.typical_hz, rules.high_hz, rules.sample_fps / 2)
+        )
     else:
         beat = spectrum.refine(samples, near_hz)
     is_sure = beat.confidence >= rules.min_confidence and beat.evidence >= spectrum.MIN_EVIDENCE
@@ -227,7 +229,9 @@ def _estimate(state: Record, ring: Array, rules: Record, colony: Record, window:
         aliases.count_animal(colony, beat.hz, rules.sample_fps, ceiling_hz)
     if is_new and _may_be_half(beat.hz, frames, rules):  # The next search must find it too.
         return
-    if aliases.is_true_beat(colony, beat.hz, int(frames * rules.sample_fps / rules.fps + 0.5), rules.sample_fps, ceiling_hz):
+    if aliases.is_true_beat(
+        colony, beat.hz, int(frames * rules.sample_fps / rules.fps + 0.5), rules.sample_fps, ceiling_hz
+    ):
         state.wingbeat_hz = beat.hz
 
 

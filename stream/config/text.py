@@ -70,13 +70,17 @@ def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: is a folder; name the file in it")
     try:
         if path.stat().st_size > most_bytes:
-            raise InputError(f"{path}: too large for this kind of text file, whose limit is {most_bytes >> 20} MB; check that it is the file you meant")
+            raise InputError(
+                f"{path}: too large, as such a file may have {most_bytes >> 20} MB; check that it is the file you meant"
+            )
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     for start in range(0, len(data) - MAX_LINE_BYTES, MAX_LINE_BYTES // 2):
         if max(data.find(end, start, start + MAX_LINE_BYTES) for end in b"\r\n") < 0:
-            raise InputError(f"{path}: has a line of over {MAX_LINE_BYTES >> 20} MB; check that it is the file you meant")
+            raise InputError(
+                f"{path}: has a line of over {MAX_LINE_BYTES >> 20} MB; check that it is the file you meant"
+            )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -145,7 +149,9 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    content = parse_yaml("\n".join(line.rstrip(" \t") for line in read_text(path, MAX_SETTINGS_BYTES).split("\n")), str(path))
+    content = parse_yaml(
+        "\n".join(line.rstrip(" \t") for line in read_text(path, MAX_SETTINGS_BYTES).split("\n")), str(path)
+    )
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected lines of 'name: value'; start from an example in configs/")
     return content
@@ -167,7 +173,7 @@ class Table:
     def __init__(self, path: Path) -> None:
         self.path, numbered = path, enumerate(read_text(path).split("\n"), 1)
         errors = "|".join(map(re.escape, FORMULA_ERRORS))
-        # Comments, Excel's note of the separator, and rules of dashes. A cell such as #DIV/0! or #### starts no comment.
+        # Comments, Excel's note of the separator, and rules of dashes. A cell such as #DIV/0! starts no comment.
         cell = rf'(?:{errors}|#[^\s,;]+[!?]|#{{3,}})"?(?:[,;\t|]| +[-+#\dn])'
         skipped = re.compile(rf'"?((?!{cell}|(?:{errors})"?$)#|sep=.$)|(?=.*(--|==))[-=+:|,;"\s]+$', re.IGNORECASE)
         lines = {n: line for n, line in numbered if not skipped.match(line.strip())}

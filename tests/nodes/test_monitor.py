@@ -1,28 +1,22 @@
 """The monitor, in a real browser, against a real graph."""
 
 import http.client
-import shutil
 import signal
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import stream
 from nodes.monitor.preview import shrink
+from tests.dots import LINE, Dots, save
 from tests.support import PATIENCE_S, exported, quickly, rows, summary, table_bytes, wait_for, wingstream
 
 MARKUP = "<img src=x onerror=document.title='hit'><b>owl</b>"
 SLOW_SCENE = "--fps", 40, "--realtime", "--loop", 10_000  # so that the browser has a core too
 expect.set_options(timeout=1000 * PATIENCE_S / 5)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium")  # Without one, Playwright starts its own, which `make test` installs.
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
 
 
 def changes(page, selector):
@@ -56,7 +50,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     wait_for(lambda: (count := page.inner_text("#count")).isdigit() and int(count) >= 3)
     drag(page, "#draw-region", (0.7, 0.02), (0.98, 0.98))
     expect(page.locator("#drawn button")).to_have_count(2)
-    expect(page.locator("#sigma")).to_have_text("automatic")
+    expect(page.locator("#sensitivity-now")).to_have_text("1")
     page.locator("#sensitivity").press("ArrowRight")
     wait_for(lambda: page.click("#next") or "m/s" in page.inner_text("#animal-facts"))
     expect(page.locator("#animal-errors")).to_contain_text("Error bars: position ±")
@@ -75,7 +69,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     log = running.wait()
     expect(page.locator("#state")).to_have_text("Stopped")
     expect(page.locator("#record")).to_be_disabled()
-    expect(page.locator("#sigma")).not_to_have_text("automatic")
+    expect(page.locator("#sensitivity-now")).to_have_text("1.04")
     assert (page.title(), page.locator("img").count(), errors) == ("Wingstream", 0, [])
 
     tables = exported(tmp_path / "out")
@@ -83,7 +77,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     assert {change["key"] for change in summary(tables)["changes"]} == {
         "count.lines",
         "segment.ignore",
-        "segment.seed_sigma",
+        "segment.sensitivity",
     }
     assert list(stream.open_recording("out").messages("tracks2d", camera="cam2"))[-1].xy[:, 0].max(initial=0) < 380
     quickly("replay", "out", "--out", "same")
@@ -101,7 +95,7 @@ def test_a_run_is_watched_steered_and_stopped_and_its_changes_replay(browser, ri
     expect(page.locator(".counts td").nth(3)).to_have_text(str(summary(tables)["counts"]["line1"]["net"]))
     expect(page.locator("h1")).to_contain_text(MARKUP)
     expect(page.locator("body")).to_contain_text("Counting lines: line1 in cam2, (")
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 8
 
 
 def test_a_warning_is_shown_beside_the_count(browser, start):
@@ -148,3 +142,29 @@ def test_a_preview_is_the_mean_of_each_block(factor):
     height, width = 37 // factor, 131 // factor
     means = pixels[: height * factor, : width * factor].reshape(height, factor, width, factor).mean(axis=(1, 3))
     np.testing.assert_allclose(shrink(pixels, factor), means, atol=1)
+
+
+def test_a_slow_replay_from_the_middle_has_its_picture_and_tracks_and_can_be_studied(browser, start):
+    dots = Dots(0, until_s=14)
+    quickly(
+        "run", save("a.mp4", (dots.at(n / 30) for n in range(450)), 30), *LINE, "--record", "patches", "--out", "out"
+    )
+    running = start("replay", "out", "--speed", 0.1, "--from", 3, "--out", "again")
+    page = browser.new_page()
+    page.goto(running.printed("Monitor: "))
+    picture = page.locator("#cameras canvas")
+    wait_for(lambda: int(picture.get_attribute("data-tracks") or 0) > 2)
+    assert picture.evaluate("canvas => canvas.getContext('2d').getImageData(0, 0, 1, 1).data[3]") == 255
+    page.click("#pause")
+    expect(page.locator("#pause")).to_have_text("Play")
+    frame = int(page.input_value("#seek"))
+    for button, step in (("#step-on", 1), ("#step-on", 2), ("#step-back", 1)):
+        page.click(button)
+        expect(picture).to_have_attribute("data-frame", str(frame + step))
+    page.locator("#seek").fill("440")
+    expect(picture).to_have_attribute("data-frame", "440")
+    assert running.status()["frame"] < frame + 30
+    page.click("#pause")
+    running.wait()
+    quickly("replay", "out", "--from", 3, "--out", "plain")
+    assert table_bytes(exported(Path("again"))) == table_bytes(exported(Path("plain")))

@@ -183,7 +183,8 @@ def test_real_birds_among_trees_and_clouds(clip):
     labelled = pd.read_csv(folder / f"{clip}_boxes.csv")  # Its frames and pixels count from 1.
     hits = 0
     rows = 0
-    for found in staged([load() for load in open_footage(folder / f"{clip}.mp4").loaders()], 30.0, "bird"):
+    footage = open_footage(folder / f"{clip}.mp4")
+    for found in staged([load() for load in footage.loaders()], 30.0, "bird", footage.levels):
         if found.frame < 30:
             continue
         boxes = labelled[labelled.frame == found.frame + 1].iloc[:, -4:].to_numpy()
@@ -231,8 +232,8 @@ def test_a_bumped_tripod_is_named_while_the_others_track_on(scene, rig, tmp_path
     frames = tifffile.imread(scene / "cam3.tif")
     tifffile.imwrite("bumped.tif", np.concatenate([frames[:70], np.roll(frames[70:], 14, axis=1)]))
     tables = tables_of(tmp_path, rig(), "--set", f"cameras.2.file={tmp_path / 'bumped.tif'}", "--fps", 35)
-    warnings = [event for event in summary(tables)["events"] if event["kind"] == "calibration"]
-    assert "what cam3 sees" in warnings[0]["text"]
+    warnings = [event for event in summary(tables)["events"] if event["kind"] == "calibrated"]
+    assert (warnings[0]["camera"], warnings[0]["fault"]) == ("cam3", True)
     assert warnings[0]["frame"] > 70
     assert len(pd.read_csv(tables / "tracks3d.csv").query("frame > 150")) > 200
 

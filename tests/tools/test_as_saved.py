@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import signal
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -71,7 +72,9 @@ def test_a_still_scene_is_not_taken_for_repeats_or_fields(crf, keys, until_s):
 
 
 def test_real_footage_is_not_taken_for_repeats_or_fields():
-    films = [film for film in data("birds-thermal").parent.rglob("*") if film.suffix in (".mp4", ".avi", ".mkv", ".mov")]
+    films = [
+        film for film in data("birds-thermal").parent.rglob("*") if film.suffix in (".mp4", ".avi", ".mkv", ".mov")
+    ]
     films = [film for film in films if not {"as-saved", "formats"} & set(film.parts)]
     assert len(films) > 5
     cadences = {film.name: find_cadence(open_footage(film)) for film in films}
@@ -235,9 +238,41 @@ def test_two_cameras_of_one_file_name_a_frame_apart_are_named_and_corrected():
     Path("c.yaml").write_text(json.dumps({"cameras": list(cameras.values())}, indent=1))
     sources = "right/0001.mp4", "left/0001.mp4", "--calibration", "c.yaml", "--species", "bird"
     said = quickly("run", *sources, "--out", "out").stderr
-    assert "left's frames come 1.0 frames late" in said
+    assert float(re.search(r"left's frames come (\S+) frames late", said)[1]) == pytest.approx(1, abs=0.15)
     tracks = pd.read_csv(exported(Path("out").absolute()) / "tracks3d.csv")
     assert tracks.query("time_s > 5").z.median() == pytest.approx(10, abs=0.15)
     wingstream("export", "out", "--format", "dltdv", "--to", "dltdv")
     wingstream("triangulate", "dltdv/xypts.csv", "--calibration", "c.yaml", "--pixels", "dltdv8", "--to", "again.csv")
     assert np.nanmedian(pd.read_csv("again.csv").filter(like="_Z")) == pytest.approx(10, abs=1.5)
+
+
+def test_a_model_trains_on_scores_and_predicts_every_animal():
+    random, table = np.random.default_rng(0), []
+    for number in range(24):
+        picture, cells = np.uint8(random.normal(40, 2, (160, 240))), []
+        for x in (60, 180) if number else (60,):
+            centre, angle = np.array([x, 80]) + random.uniform(-25, 25, 2), random.normal(0, 0.3)
+            head, tail = (
+                np.rint(centre + way * 14 * np.array([np.cos(angle), np.sin(angle)])).astype(int) for way in (1, -1)
+            )
+            cv2.line(picture, head, tail, 140, 3)
+            cv2.circle(picture, head, 5, 230, -1)
+            cells += [*head, *tail]
+        cv2.imwrite(f"{number}.png", picture)
+        table.append(",".join(map(str, [f"{number}.png", *cells])))
+    header = ["scorer" + ",me" * 8, "individuals" + ",a" * 4 + ",b" * 4, "bodyparts" + ",head,head,tail,tail" * 2]
+    Path("labels.csv").write_text("\n".join([*header, "coords" + ",x,y" * 4, *table]))
+    assert (
+        "47 animals are labelled in 24 images"
+        in wingstream("train", "labels.csv", "--method", "parts", "--to", "model").stdout
+    )
+    assert max(json.loads(Path("model/model.json").read_text())["held_out_px"].values()) < 3
+    Path("model/worst.png").unlink()
+    wingstream("predict", "model", ".", "--to", "found.csv")
+    found, labels = (pd.read_csv(name, header=[0, 1, 2, 3], index_col=0) for name in ("found.csv", "labels.csv"))
+    places = found.drop(columns="likelihood", level=3).loc[labels.index].to_numpy()
+    np.testing.assert_allclose(places, labels.apply(pd.to_numeric).to_numpy(), atol=4)
+
+
+def test_switches_show_no_type_in_the_help():
+    assert "bool" not in wingstream("run", "--help").stdout

@@ -153,10 +153,21 @@ def test_a_lens_profile_in_another_layout_is_refused(row):
         read_profiles(Path("profile.txt"), 1)
 
 
-def test_a_sparse_table_is_not_taken_for_a_flat_one():
-    Path("xypts.tsv").write_text("pt1_cam1_X\tpt1_cam1_Y\tpt1_cam2_X\tpt1_cam2_Y\n9\t4\t1\n1\t1\t10.5\n")
+def test_a_sparse_table_is_read_if_it_is_whole():
+    Path("xypts.tsv").write_text("pt1_cam1_X\tpt1_cam1_Y\tpt1_cam2_X\tpt1_cam2_Y\n9\t4\t4\n1\t1\t10.5\n")
     with pytest.raises(InputError, match="sparse"):
         read_points(Path("xypts.tsv"))
+    Path("xypts.tsv").write_text(Path("xypts.tsv").read_text() + "1\t2\t20\n8\t3\t7\n8\t4\t6\n")
+    xy = read_points(Path("xypts.tsv")).xy
+    assert (xy.shape, np.isfinite(xy).sum(), *xy[0, 0, 0], *xy[7, 0, 1]) == ((9, 1, 2, 2), 4, 10.5, 20, 7, 6)
+
+
+@pytest.mark.parametrize("rule", ["", "-,-,-,-\n", "---,---,---,---\n"])
+@pytest.mark.parametrize("error", ["#VALUE!", "#DIV/0!", '"#REF!"'])
+def test_a_formula_error_is_a_gap_and_a_rule_is_no_frame(rule, error):
+    header = "# by me\npt1_cam1_X,pt1_cam1_Y,pt1_cam2_X,pt1_cam2_Y\n"
+    Path("xypts.csv").write_text(f"{header}{rule}1,2,3,4\n{error},2,5,4\n1,2,6,4\n")
+    assert read_points(Path("xypts.csv")).xy[:, 0, 1, 0].tolist() == [3, 5, 6]
 
 
 def test_cameras_are_matched_by_name_or_aloud_by_order_and_refused_for_another_size(capsys):

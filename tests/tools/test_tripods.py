@@ -83,6 +83,7 @@ def test_three_cameras_at_three_rates_that_start_a_minute_apart():
     }
 
 
+@pytest.mark.slow
 def test_a_focal_length_that_is_a_few_percent_off_is_refined():
     write_tracks([(30, 0, 1), (30, 1.21, 1), (30, 0.5, 1)], each_s=6)
     wingstream("calibrate", "tracks2d.csv", "--animals", "--focal", 806, *LENS[2:], *BASELINE, "--to", "rig")
@@ -152,6 +153,7 @@ def test_films_at_two_rates_give_3d_and_keep_their_own_times(tmp_path):
     assert "its start times are those of other footage" in told
 
 
+@pytest.mark.slow
 def test_a_real_drone_in_four_consumer_cameras():
     lenses = "--lens", data("drone-4cam") / "profile.txt", "--pixels", "opencv"
     wingstream("calibrate", data("drone-4cam") / "tracks2d.csv", "--animals", *lenses, "--baseline", 50, "--to", "rig")
@@ -203,7 +205,11 @@ def run_with(long_scene, tmp_path, camera, change):
 
 
 @pytest.mark.parametrize(
-    ("camera", "right", "down"), [("cam2", 0, 10), ("cam1", 10, 0), ("cam3", -7, 7), ("cam1", 3, -4)]
+    ("camera", "right", "down"),
+    [
+        ("cam2", 0, 10),
+        *(pytest.param(*own, marks=pytest.mark.slow) for own in (("cam1", 10, 0), ("cam3", -7, 7), ("cam1", 3, -4))),
+    ],
 )
 def test_a_knocked_camera_is_named_and_corrected_and_that_replays(long_scene, tmp_path, camera, right, down):
     def knock(frames):
@@ -237,6 +243,7 @@ def test_an_untouched_rig_is_not_corrected(long_scene, tmp_path):
     assert not [event for event in summary(tables)["events"] if event["kind"].startswith("calibra")]
 
 
+@pytest.mark.slow
 def test_a_live_run_counts_at_once_and_turns_to_3d(start, tmp_path):
     film("scene", 2, 12, 5.4)
     films = "scene/cam1.mp4", "scene/cam2.mp4", *LENS[:2], *BASELINE, "--line", "cam1:320,0,320,511"

@@ -23,6 +23,7 @@ from tools.run.commands import control_commands
 from tools.run.describe import describe_run
 from tools.run.replay import ReplayRequest, plan_replay
 from tools.run.request import Request, resolve_settings
+from tools.survey.corrections import REVIEW_FILE
 
 RECEIPT = "batch.json"
 PARTIAL = ".partial-"
@@ -65,6 +66,7 @@ def _fingerprint(source: Path, run: Run) -> str:
     paths: list[Path] = []
     for path in inputs:
         paths += path.rglob("*") if path.is_dir() else [path]
+    paths = [path for path in paths if path.name != REVIEW_FILE]
     stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in sorted(paths) if path.is_file()]
     return hashlib.sha256(json.dumps([run.lasting(), stamps, run.versions["wingstream"]]).encode()).hexdigest()
 

@@ -19,7 +19,7 @@ from stream.recording.reader import Recording, is_recording
 from tools.batch.job import PARTIAL, REPLACED, read_receipt, run_job
 from tools.run.footage import consecutive
 from tools.run.request import Request, is_rig_file
-from tools.shared.sheets import text_cell, write_whole
+from tools.shared.sheets import csv_lines, write_whole
 from tools.shared.wording import progress
 
 TABLE = "season.csv"
@@ -183,10 +183,7 @@ def _write_table(rows: list[dict[str, Any]], out: Path) -> None:
     rows += _earlier_failures(out, but={row["input"] for row in rows})
     keys = [key for row in rows for key in row if key != "problem"]
     columns = list(dict.fromkeys([*FIRST_COLUMNS, *keys, "problem"]))
-    lines = [",".join(map(_cell, columns)) + "\n"]
-    for row in rows:
-        lines.append(",".join(_cell(row.get(column)) for column in columns) + "\n")
-    write_whole(out / TABLE, lines)
+    write_whole(out / TABLE, csv_lines(columns, rows))
     print(out / TABLE)
 
 
@@ -205,9 +202,3 @@ def _earlier_failures(out: Path, but: set[str]) -> list[dict[str, Any]]:
             return [row for row in csv.DictReader(file) if row["status"] == "failed" and row["input"] not in but]
     except (OSError, ValueError, KeyError, csv.Error):
         return []
-
-
-def _cell(value: object) -> str:
-    if value is None:
-        return ""
-    return text_cell(value) if isinstance(value, str) else str(value)

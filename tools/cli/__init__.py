@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperOption
 
 from stream.errors import InputError, RunError, warn
-from tools.cli import geometry, models, results, rigs, running
+from tools.cli import geometry, models, results, rigs, running, survey
 
 # Typer names each option's Python type in the help, which tells a user nothing about a switch.
 if hasattr(TyperOption, "display_type_rich"):
@@ -21,7 +21,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-for part in (running, results, rigs, geometry, models):
+for part in (survey, running, results, rigs, geometry, models):
     app.add_typer(part.app)
 
 

@@ -24,9 +24,9 @@ def file_option(metavar: str, about: str | None = None) -> Any:
 
 
 Fps = Annotated[float | None, Option(help="The frame rate, where the source does not state it or states it wrongly.")]
-Species = Annotated[str | None, Option(metavar="NAME|FILE", help="The animal; tadarida by default.")]
+Species = Annotated[str | None, Option(metavar="NAME|FILE", help="The animal: bat (the default), bird, and others.")]
 Sets = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting, such as segment.seed_sigma=6.")
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting, such as segment.sensitivity=1.5.")
 ]
 Calibration = Annotated[Path | None, Option(help="DLT coefficients, or an Anipose, Braid, OpenCV or Wingstream file.")]
 Pixels = Annotated[str | None, Option(metavar="opencv|dltdv8|dltdv7|argus", help="The calibration's pixel convention.")]
@@ -55,8 +55,18 @@ KeyFile = Annotated[Path | None, Option("--key", metavar="NAME.key", help="To re
 Monitor = Annotated[str | None, Option(metavar="HOST:PORT", help="Open the monitor to a phone, behind a token.")]
 Join = Annotated[
     bool | None,
-    Option("--join/--no-join", help="Whether the files are one camera's, in turn; by default as their names and times say."),
+    Option(
+        "--join/--no-join", help="Whether the files are one camera's, in turn; by default as their names and times say."
+    ),
 ]
+Start = Annotated[str | None, Option(metavar="2026-06-12T20:15", help="When the footage begins, by the site's clock.")]
+SiteName = Annotated[str | None, Option("--site", metavar="NAME", help="The site's name.")]
+Latitude = Annotated[
+    float | None, Option(metavar="DEGREES", help="North; with --longitude, it gives the zone and sunset.")
+]
+Longitude = Annotated[float | None, Option(metavar="DEGREES", help="East; west is negative.")]
+TimeZone = Annotated[str | None, Option(metavar="ZONE", help="Such as Europe/London; by default the site's.")]
+Bin = Annotated[str | None, Option("--bin", metavar="30s|5min|1h", help="The length of the bins of counts.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

@@ -29,6 +29,7 @@ from tools.cli.options import (
     Pixels,
     Sets,
     Species,
+    Start,
     Tilt,
     To,
     opened,
@@ -88,6 +89,7 @@ def run(
     baseline: Baseline = None,
     focal: Focal = None,
     tilt: Tilt = None,
+    start: Start = None,
     join: Join = None,
 ) -> None:
     """Track animals from cameras or files."""
@@ -99,6 +101,7 @@ def run(
         baseline=baseline,
         focal=focal,
         tilt=tilt,
+        start=start,
         join=join,
         fps=fps,
         species=species,

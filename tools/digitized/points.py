@@ -68,10 +68,17 @@ def _read_values(path: Path, table: Table, header: int, places: list[int]) -> Ar
     rows = {line: table.padded(line, width) for line in table.rows if line > header}
     if not rows:
         raise InputError(f"{path}: holds no points; check that it is the file you meant")
-    if max(len(table.rows[line]) for line in rows) == 3 < width:
-        return _sparse_values(path, table, list(rows), width)[:, places]
+    filled = [line for line, cells in rows.items() if set(cells) - {"", "-"}]
+    if {sum(bool(rows[line][place]) for place in places) for line in filled} == {3}:
+        if places != list(range(len(places))):
+            raise InputError(f"{path}: is a sparse table whose columns were changed; save it from DLTdv again")
+        return _sparse_values(path, table, filled, len(places))
     first, *later = rows
-    if {rows[first][place] for place in places} == {"-"} and not any("-" in rows[line] for line in later) and later:
+    if (
+        {rows[first][place] for place in places} - {""} == {"-"}
+        and not any("-" in rows[line] for line in later)
+        and later
+    ):
         del rows[first]  # a rule under the header, as this file has no dash for a gap
     gaps = {cells[place] for cells in rows.values() for place in places if cells[place].lower() in MISSING}
     if "" in gaps:
@@ -87,7 +94,7 @@ def _read_values(path: Path, table: Table, header: int, places: list[int]) -> Ar
 
 def _sparse_values(path: Path, table: Table, lines: list[int], width: int) -> Array:
     """DLTdv's sparse table has a row with the size and the number of values, and then each value's row and column."""
-    (frames, columns, count), *listed = (table.numbers(line, table.padded(line, 3)) for line in lines)
+    (frames, columns, count), *listed = (table.numbers(line, [*table.rows[line], "", ""][:3]) for line in lines)
     if columns != width or count != len(listed) or not 0 < frames * width <= MAX_SPARSE_CELLS:
         raise InputError(f"{path}, line {lines[0]}: is not the size of this sparse table; save it from DLTdv again")
     values = np.full((int(frames), width), np.nan)

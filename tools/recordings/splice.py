@@ -56,7 +56,12 @@ def splice(first: Recording, second: Recording, seam_s: float) -> None:
         for stream in _streams(first, second):
             segment_s = first.run["rig"]["record"]["segment_s"]
             writer = StreamWriter(draft / stream, segment_s, layout.manifest_text(first.run) if stream == "log" else "")
-            cameras = [name for name in first.cameras for own in TOPICS.values() if own.folder and layout.stream_name(own, name) == stream]
+            cameras = [
+                name
+                for name in first.cameras
+                for own in TOPICS.values()
+                if own.folder and layout.stream_name(own, name) == stream
+            ]
             for entry in _entries(first, second, stream, layout.log_time_ns(seam_s)):
                 if topic := _topic_of(entry):
                     camera = decode(entry.payload).camera if stream in ("log", "custom") else next(iter(cameras), "")
@@ -93,7 +98,9 @@ def _log(first: Recording, second: Recording, seam_ns: int) -> Iterator[Entry]:
     yield from (entry for entry in first.entries("log", 0, seam_ns) if not is_end(entry))
     seam_s = seam_ns / 1e9
     text = f"The run was interrupted, and went on from here on {second.run['started_local'][:16]}"
-    yield Entry(seam_ns, 0, encode(Event(frame=round(seam_s * first.run["fps"]), time_s=seam_s, kind="resumed", text=text)))
+    yield Entry(
+        seam_ns, 0, encode(Event(frame=round(seam_s * first.run["fps"]), time_s=seam_s, kind="resumed", text=text))
+    )
     yield from (entry for entry in second.entries("log") if entry.time_ns >= seam_ns or is_end(entry))
 
 
@@ -115,7 +122,9 @@ def _results(first: Recording, second: Recording, stream: str, seam_ns: int) -> 
             message = dataclasses.replace(message, observed_frames=_observed(message, reported.pop(message.line)))
         if hasattr(message, "track"):
             numbers = [same.get(track, track + highest + 1) for track in message.track.tolist()]
-            entry = entry._replace(payload=encode(dataclasses.replace(message, track=np.array(numbers, message.track.dtype))))
+            entry = entry._replace(
+                payload=encode(dataclasses.replace(message, track=np.array(numbers, message.track.dtype)))
+            )
         yield entry
 
 

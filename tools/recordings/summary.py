@@ -74,7 +74,7 @@ def frames_in(events: list[Event], camera: str, *kinds: str) -> int:
     return sum(event.data["frames"] for event in events if event.camera == camera and event.kind in kinds)
 
 
-def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
+def frame_counts(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
     frames = 0
     dropped = 0
     first = None
@@ -84,9 +84,6 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
         dropped += lost_before(stamp, last)
         first = first or stamp
         last = stamp
-    counter = TrackCounter()
-    for tracks in recording.messages("tracks2d", camera=camera):
-        counter.add(tracks.frame, tracks.track.tolist())
     dropped += sum(event.data.get("unstamped", 0) for event in events if event.camera == camera)
     return {
         "frames": frames,
@@ -95,8 +92,14 @@ def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> d
         "late": frames_in(events, camera, "late"),
         "first_frame": first and first.frame,
         "last_frame": last and last.frame,
-        "tracks": counter.tracks,
     }
+
+
+def _camera_figures(recording: Recording, camera: str, events: list[Event]) -> dict[str, Any]:
+    counter = TrackCounter()
+    for tracks in recording.messages("tracks2d", camera=camera):
+        counter.add(tracks.frame, tracks.track.tolist())
+    return frame_counts(recording, camera, events) | {"tracks": counter.tracks}
 
 
 def _messages_lost(events: list[Event]) -> dict[str, int]:

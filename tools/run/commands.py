@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nodes.shared.run.description import Run
+from nodes.shared.run.description import PACE, Run
 from nodes.shared.run.settings import Settings
 from stream.config.rig import validate
 from stream.errors import InputError, suggestion
@@ -11,7 +11,12 @@ from stream.runtime.supervisor import Commands
 from stream.transport.codec import Packet
 
 MAX_NOTE_CHARACTERS = 10_000
-CHANGEABLE = {"segment.seed_sigma": "Threshold", "segment.ignore": "Ignored regions", "count.lines": "Counting lines"}
+CHANGEABLE = {
+    "segment.sensitivity": "Sensitivity",
+    "segment.seed_sigma": "Threshold",
+    "segment.ignore": "Ignored regions",
+    "count.lines": "Counting lines",
+}
 
 
 def control_commands(run: Run) -> Commands:
@@ -35,6 +40,11 @@ def control_commands(run: Run) -> Commands:
     def change(key: str, value: Any) -> list[Message]:
         return _change(run, key, value)
 
+    def pace(paused: bool, time_s: float = 0.0) -> list[Message]:
+        if not run.replay:
+            raise InputError("only a replay can be paused")
+        return [ChangeRequest(key=PACE, value=[bool(paused), float(time_s)])]
+
     def relay(wire: bytes) -> list[Message]:
         return [Packet.from_wire(wire).message]
 
@@ -43,9 +53,14 @@ def control_commands(run: Run) -> Commands:
         return [Event(kind="clock", text=text, data={"offset_ns": offset_ns, "round_trip_ns": round_trip_ns})]
 
     commands: Commands = {"watch": watch, "change": change, "note": note, "record": record, "trigger": trigger}
+    commands["pace"] = pace
     if run.settings.hosts:
         commands |= {"relay": relay, "clock": clock}
     return commands
+
+
+def amount(key: str, value: float) -> str:
+    return f"{value:g} sigma" if key == "segment.seed_sigma" else f"{value:g}"
 
 
 def _change(run: Run, key: str, value: Any) -> list[Message]:
@@ -58,5 +73,5 @@ def _change(run: Run, key: str, value: Any) -> list[Message]:
     content = run.settings.model_dump(mode="json")
     content[section][name] = value
     checked = validate(Settings, content, "change").model_dump(mode="json")[section][name]
-    shown = f"{len(checked)} now" if isinstance(checked, list) else f"{checked:g} sigma"
+    shown = f"{len(checked)} now" if isinstance(checked, list) else amount(key, checked)
     return [ChangeRequest(key=key, value=checked), Event(kind="change", text=f"{CHANGEABLE[key]}: {shown}")]

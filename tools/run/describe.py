@@ -94,6 +94,11 @@ def _check_sources(settings: Settings, loops: int) -> None:
 def check_counting(run: Run) -> None:
     if run.settings.count.planes and not run.is_3d:
         raise InputError("count.planes: a plane needs two or more calibrated cameras; use --line in one picture")
+    for outline in run.settings.count.outlines:
+        height, width = run.shapes[outline.camera]
+        xs, ys = zip(*outline.corners, strict=True)
+        if min(max(xs), max(ys)) < 0 or min(xs) >= width or min(ys) >= height:
+            raise InputError(f"outline '{outline.name}' lies outside the picture, which is {width} x {height}")
     for line in run.settings.count.lines:
         height, width = run.shapes[line.camera]
         for start, end, size in zip(line.start, line.end, (width, height), strict=True):

@@ -8,7 +8,10 @@ from nodes.acquire.footage.chapters import are_named_in_turn, group, in_order, l
 from stream.errors import warn
 
 
-def file_cameras(paths: list[Path], join: bool | None) -> list[dict[str, Any]]:
+def file_cameras(paths: list[Path], join: bool | None, are_several: bool = False) -> list[dict[str, Any]]:
+    """`are_several` says that there is more than one camera, whatever their clocks may suggest."""
+    if are_several and join is None and len(group(paths, open_footage)) < 2:
+        join = False
     if join and paths:
         ordered = in_order(paths)
         groups = [ordered if all(map(are_named_in_turn, ordered, ordered[1:])) else paths]
@@ -19,7 +22,10 @@ def file_cameras(paths: list[Path], join: bool | None) -> list[dict[str, Any]]:
     else:
         groups = [[path] for path in paths]
     names = _names([own[0] for own in groups])
-    return [{"name": name, "file": str(own[0]), "more_files": list(map(str, own[1:]))} for name, own in zip(names, groups, strict=True)]
+    return [
+        {"name": name, "file": str(own[0]), "more_files": list(map(str, own[1:]))}
+        for name, own in zip(names, groups, strict=True)
+    ]
 
 
 def consecutive(paths: list[Path]) -> list[list[Path]]:

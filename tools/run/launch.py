@@ -1,6 +1,7 @@
 """Runs a graph for the command line: claims the recording's folder, shows progress, and stops on Ctrl-C."""
 
 import contextlib
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -45,12 +46,13 @@ def launch(
     peers: "Hub | Member | None" = None,
     until: datetime | None = None,
     quiet: bool = False,
+    enough: Callable[[Message], bool] = lambda message: False,
 ) -> bool:
     """Returns whether the user stopped it. A `quiet` run is a step of another command, and shows only its progress."""
 
     def watch(message: Message) -> None:
         terminal.show(message)
-        if until and datetime.now(UTC) >= until:
+        if enough(message) or (until and datetime.now(UTC) >= until):
             supervisor.stop(ON_SCHEDULE)
 
     out = out or new_folder()
@@ -81,7 +83,7 @@ def launch(
         finally:
             if is_hub:
                 _release_if_unused(out, existed)
-    if quiet and supervisor.was_stopped:
+    if quiet and supervisor.was_stopped and supervisor.stop_reason != ON_SCHEDULE:
         raise RunError("stopped by the user")
     terminal.conclude(status, out, supervisor.was_stopped)
     if supervisor.lost_nodes:

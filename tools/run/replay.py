@@ -191,7 +191,7 @@ def _remedy(spans: list[Span], needed: Level) -> str:
 
 
 def _frames_to_play(recording: Recording, fps: float, request: ReplayRequest) -> int:
-    recorded_frames = max((status.frame for status in recording.messages("status")), default=0) + 1
+    recorded_frames = max((own.frame for own in recording.messages("status", "events")), default=0) + 1
     end_frame = min(recorded_frames, request.end_s * fps)
     return max(round(end_frame - request.from_s * fps), 1)
 

@@ -33,6 +33,7 @@ class Request:
     meta: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     landmarks: list[str] = field(default_factory=list)
+    start: str | None = None
     join: bool | None = None  # whether the files are one camera's; by default as their names and times say
 
 
@@ -60,7 +61,8 @@ def _rig_content(request: Request) -> dict[str, Any]:
     sources = [Path(source) for source in given if not is_camera_address(str(source))]
     rig_files = [path for path in sources if is_rig_file(path)]
     if not rig_files:
-        return {"cameras": _live_cameras(addresses) + file_cameras(sources, request.join)}
+        cameras = file_cameras(sources, request.join, are_several=bool(request.calibration or request.baseline))
+        return {"cameras": _live_cameras(addresses) + cameras}
     rig_file = rig_files[0]
     if len(given) > 1:
         for path in sources:
@@ -94,6 +96,8 @@ def _apply_flags(content: dict[str, Any], request: Request) -> None:
         content["fps"] = request.fps
     if request.species is not None:
         content["species"] = request.species
+    if request.start is not None:
+        content["start"] = request.start
     _add_calibration(content, request)
     if request.record:
         content.setdefault("record", {})["level"] = request.record

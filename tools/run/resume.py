@@ -52,14 +52,20 @@ def resume(folder: Path, run: Run, launch: Callable[[Run, Path], object]) -> Non
     first = max(round((seam_s - settling_s) * run.fps), 0)
     parts = {}
     for event in recording.messages("events"):
-        if event.kind == "file" and event.frame <= first and not run.cameras[run.names.index(event.camera)].own_fps:
-            offset = round(run.settings.cameras[run.names.index(event.camera)].offset_frames)
+        if event.kind == "file" and event.frame <= first and _keeps_step(run, index := run.names.index(event.camera)):
+            offset = round(run.settings.cameras[index].offset_frames)
             parts[event.camera] = event.data["part"], event.data["clock_s"], event.frame - offset
     warn(f"{folder} holds this run up to {seam_s:.0f} s, where it was interrupted; going on from there")
     try:
         launch(dataclasses.replace(run, resume=Resume(frame=first, seam_s=seam_s, parts=parts)), folder / REST)
     finally:
         _take_rest(folder)
+
+
+def _keeps_step(run: Run, index: int) -> bool:
+    """Whether a camera's frames are the rig's, so that it can begin with a later file. Others read from the start."""
+    camera = run.cameras[index]
+    return (camera.own_fps or run.fps, camera.start_s, camera.rate) == (run.fps, 0, 1) and camera.frames_a_picture <= 1
 
 
 def _take_rest(folder: Path) -> None:
@@ -73,5 +79,7 @@ def _take_rest(folder: Path) -> None:
         except InputError:
             pass  # It was cut before it could describe itself.
         except OSError as error:
-            raise RunError(f"{folder}: its two parts cannot be joined ({error.strerror}); free some space, and run this again") from None
+            raise RunError(
+                f"{folder}: its two parts cannot be joined ({error.strerror}); free some space, and run this again"
+            ) from None
     shutil.rmtree(folder / REST, ignore_errors=True)

@@ -184,6 +184,8 @@ class Terminal:
                 self.say(f"{camera}: {RECURRING[kind]} {times} times in all; 'wingstream info' has them.", "red")
         dropped = sum(camera["dropped"] for camera in cameras)
         counts = "".join(f"Net count across {name}: {net}. " for name, net in _net_counts(status))
+        if not counts and not self._run.is_3d:
+            counts = "Nothing was counted, as there is no line: add --line, or use 'wingstream count'. "
         speed = frames / self._run.fps / status["elapsed_s"]
         if warnings := self._warnings.listed():
             self.say("The results may be wrong:", "bold red")

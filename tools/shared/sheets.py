@@ -3,7 +3,7 @@
 import contextlib
 import filecmp
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from stream.errors import InputError, warn
@@ -16,6 +16,17 @@ def text_cell(text: str) -> str:
     if set(text) & set(',;"\n\r\t'):
         text = '"' + text.replace('"', '""') + '"'
     return text
+
+
+def csv_lines(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> Iterator[str]:
+    """What a row lacks is empty."""
+
+    def cell(value: object) -> str:
+        return "" if value is None else text_cell(value) if isinstance(value, str) else str(value)
+
+    yield ",".join(map(cell, columns)) + "\n"
+    for row in rows:
+        yield ",".join(cell(row.get(column)) for column in columns) + "\n"
 
 
 @contextlib.contextmanager

@@ -69,7 +69,9 @@ def _find_images(path: Path, names: list[str]) -> list[Path]:
     return [file for file in found if file]
 
 
-def table_lines(scorer: str, names: list[str], axes: list[str], rows: Iterable[tuple[object, Array]], animals: int = 1) -> Iterator[str]:
+def table_lines(
+    scorer: str, names: list[str], axes: list[str], rows: Iterable[tuple[object, Array]], animals: int = 1
+) -> Iterator[str]:
     """Each row is its name, and (animals, landmarks, axes)."""
 
     def line(*cells: object) -> str:

@@ -154,7 +154,9 @@ def predict(model: Path, folder: Path) -> Iterator[str]:
 
     def row(image: Path) -> tuple[str, Array]:
         found = spotter.predict_all(read_image(image))
-        return image.relative_to(folder).as_posix(), np.pad(found, ((0, animals - len(found)), (0, 0), (0, 0)), constant_values=np.nan)
+        return image.relative_to(folder).as_posix(), np.pad(
+            found, ((0, animals - len(found)), (0, 0), (0, 0)), constant_values=np.nan
+        )
 
     rows = map(row, progress(images, "Predicting"))
     return table_lines("wingstream", spotter.description.landmarks, ["x", "y", "likelihood"], rows, animals)

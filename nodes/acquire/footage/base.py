@@ -72,6 +72,15 @@ class Footage:
         """The frames from each of some places that are quick to reach."""
         yield self.loaders()
 
+    def timed_from(self, from_s: float) -> Iterator[tuple[float, Loader]]:
+        """Frames from that time or earlier, each with its time from the first. Without a rate, a frame is a second."""
+        fps = self.kept_fps or self.fps or 1.0
+        timeline, index = Timeline(self, fps, is_alone=True), 0
+        for load in self.loaders():
+            index, beyond, *_ = timeline.place(index)
+            yield (index + beyond) / fps, load
+            index += 1
+
     def looped(self, loops: int, length: int | None) -> Iterator[Loader]:
         """Each pass is cut to `length`."""
         return itertools.chain.from_iterable(itertools.islice(self.loaders(), length) for _ in range(loops))

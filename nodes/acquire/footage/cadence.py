@@ -7,7 +7,6 @@ import contextlib
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,10 @@ REGULAR_SHARE = 0.9  # of those, that must be the mean step rounded up or down
 LOOK_FRAMES, MOST_FRAMES = 32, 640  # that are read at a place between two looks at the evidence, and in all
 CORE_RATES = (7.5, 25 / 3, 8.7, 9.0, 10.0, 12.5, 15.0, 24.0, 25.0, 30.0, 50.0, 60.0)  # that cameras commonly have
 TELEVISION_RATE = 1000 / 1001
-ALIKE_FIELDS, UNLIKE_FIELDS = 0.35, 1.0  # how much the fields' motions differ, as a share of that motion
+LONE_SHARE, COMB_SHARE = (
+    0.18,
+    0.25,
+)  # of the motion: with less of the one, fields are alike; with more of the other, not
 MIN_FIELD_FRAMES = 8
 NOISE_TIMES = 10  # the mean change, which motion must exceed to tell of fields, as noise looks like a comb
 
@@ -52,7 +54,7 @@ def find_cadence(footage: Footage) -> Cadence:
     """Looks at one place of the footage after another, until one shows enough motion."""
     steps: list[int] = []
     shares: list[float] = []
-    unlike: list[float] = []
+    unlike: list[tuple[float, float]] = []
     for spell in footage.spells():
         changes: list[float] = []
         keys: list[bool] = []
@@ -69,7 +71,9 @@ def find_cadence(footage: Footage) -> Cadence:
                 if len(changes) % LOOK_FRAMES == 0:
                     earlier = len(own_steps)
                     own_steps, own_shares = _steps(changes, keys)
-                    if len(own_steps) == earlier or (len(own_steps) >= MIN_STEPS and not _period(own_steps, own_shares)):
+                    if len(own_steps) == earlier or (
+                        len(own_steps) >= MIN_STEPS and not _period(own_steps, own_shares)
+                    ):
                         break
         own_steps, own_shares = _steps(changes, keys)
         steps += own_steps
@@ -77,8 +81,9 @@ def find_cadence(footage: Footage) -> Cadence:
         if len(steps) >= MIN_STEPS:
             break
     combed = None
-    if len(unlike) >= MIN_FIELD_FRAMES and not ALIKE_FIELDS < np.median(unlike) < UNLIKE_FIELDS:
-        combed = bool(np.median(unlike) >= UNLIKE_FIELDS)
+    if len(unlike) >= MIN_FIELD_FRAMES:
+        lone, comb = np.median(unlike, axis=0)
+        combed = True if comb > COMB_SHARE else False if lone < LONE_SHARE else None
     period = _period(steps, shares)
     return Cadence(_rounded(period, sum(steps), footage.kept_fps or footage.fps) if period else 1.0, combed)
 
@@ -117,15 +122,21 @@ def _rounded(period: float, frames: int, fps: float | None) -> float:
     return nearest if abs(nearest / period - 1) < 2 / frames else period
 
 
-def _unlikeness_of_fields(before: Array, after: Array) -> list[float]:
-    """Each row's change against that of the rows beside it, which belong to the other field."""
+def _unlikeness_of_fields(before: Array, after: Array) -> list[tuple[float, float]]:
+    """The share of the motion that the rows beside it lack, and the share that the next rows then have again.
+
+    An animal that is one pixel high has the first too, but only a comb has the second.
+    """
     import cv2
 
-    moved = cv2.subtract(after, before, dtype=cv2.CV_16S)
-    strong = np.abs(moved[1:-1]) >= max(2 * MOVING_COUNTS, NOISE_TIMES * np.abs(moved).mean(), np.abs(moved).max() / 2)
-    own, beside = moved[1:-1][strong].astype(float), np.abs(np.stack([moved[:-2][strong], moved[2:][strong]]))
-    # A moving edge lies above or below a row, but only a comb leaves both sides of it unchanged.
-    return [2 * float((np.abs(own) - beside.max(axis=0)).clip(0).sum() / np.abs(own).sum())] if len(own) else []
+    moved = cv2.absdiff(after, before)
+    strong = moved[2:-2] >= max(2 * MOVING_COUNTS, NOISE_TIMES * moved.mean(), moved.max() / 2)
+    if not strong.any():
+        return []
+    far_up, up, own, down, far_down = (moved[n : len(moved) - 4 + n][strong].astype(float) for n in range(5))
+    beside = np.maximum(up, down)
+    lone, comb = own - beside, np.minimum(own, np.maximum(far_up, far_down)) - beside
+    return [(lone.clip(0).sum() / own.sum(), comb.clip(0).sum() / own.sum())]
 
 
 class Novelty:
@@ -136,21 +147,23 @@ class Novelty:
         self._is_exact = is_exact
         self._changes = deque([0.0], maxlen=math.ceil(period) + 1)
         self._before: Array | None = None
-        self._due = self._last = -math.inf
+        self._due = self._last = self._changed = -math.inf  # places
 
     def is_new(self, pixels: Array, place: float) -> bool:
         """`place` is in frames of the file."""
         before = self._before if self._before is not None and self._before.shape == pixels.shape else pixels
         self._changes.append(change(before, pixels, self._is_exact))
         self._before = pixels
+        self._changed = place if self._changes[-1] else self._changed
         if (greatest := max(self._changes)) >= MOVING_COUNTS:
-            is_new = self._changes[-1] >= NEW_SHARE * greatest or place - self._last > math.ceil(self._period) + 0.5
+            is_new = self._changes[-1] >= NEW_SHARE * greatest or place - self._last > math.ceil(self._period) - 0.5
         else:
-            is_new = place >= self._due + (-0.5 if self._changes[-1] else 0.5)
+            may_be_repeat = self._changed <= self._last and place - self._changed < math.ceil(self._period)
+            is_new = place >= self._due - 0.5 and not may_be_repeat
         if self._last == -math.inf:
-            is_new, self._due = True, place
+            is_new, self._due, self._changed = True, place, place
         if is_new:
-            self._due = min(max(self._due, place - 1.5), place + self._period) + self._period
+            self._due = min(max(self._due, place - 1.5), place + 0.5) + self._period
             self._last = place
         return is_new
 

@@ -15,7 +15,8 @@ MOST_PAUSE_S = 900.0  # Files further apart are not joined unasked.
 GOPRO = re.compile(r"(?:GOPR|G[HXLP](?P<chapter>\d\d))(?P<video>\d{4})", re.IGNORECASE)
 # Camcorders, DJI, Canon, Nikon, Sony, Panasonic, trail cameras, and recorders that split a file
 COUNTED = re.compile(
-    r"(|DJI_|MVI_|MOV_?|DSC[_FN]?|C|MAH|M2U|P|IMG_|IMAG|PICT|VID_?|FILE|.*(?:part|seg|segment|chunk)[ _-]?)\d+", re.IGNORECASE
+    r"(|DJI_|MVI_|MOV_?|DSC[_FN]?|C|MAH|M2U|P|IMG_|IMAG|PICT|VID_?|FILE|.*(?:part|seg|segment|chunk)[ _-]?)\d+",
+    re.IGNORECASE,
 )
 NAMED_TIME = re.compile(r"(?<!\d)(20\d\d)[-_.]?(\d\d)[-_.]?(\d\d)[-_T ]?(\d\d)[-_.:h]?(\d\d)[-_.:m]?(\d\d)(?!\d)")
 CAMERA_NUMBER = re.compile(r"(cam(era)?|ch(annel)?|view|ir|thermal)[\W_]?\d+", re.IGNORECASE)

@@ -22,7 +22,9 @@ class Luma:
         """Black and white, unless they are the ends of the pixels' range."""
         form = frame.format
         is_full = form.components[0].bits > 8 or form.name.startswith("yuvj") or frame.color_range == FULL_RANGE
-        return None if is_full or not (form.name.startswith(LUMA_FIRST) or form.name in PACKED_LUMA) else TELEVISION_LEVELS
+        return (
+            None if is_full or not (form.name.startswith(LUMA_FIRST) or form.name in PACKED_LUMA) else TELEVISION_LEVELS
+        )
 
     def __call__(self, frame: Any) -> Array:
         """The luma plane, where there is one. FFmpeg's conversion is slow, and stretches 10 to 14 bits over 16."""

@@ -37,7 +37,9 @@ class Scale:
             return
         noise = SIGMAS_A_MEDIAN * np.median(np.abs(np.diff(values.ravel())))
         low, high = np.quantile(values, (0.001, 0.999))  # A dead pixel may hold anything.
-        fine = ROUND_STEPS[(ROUND_STEPS.searchsorted(noise / NOISE_COUNTS, "right") - 1).clip(0)] if noise else USUAL_STEP
+        fine = (
+            ROUND_STEPS[(ROUND_STEPS.searchsorted(noise / NOISE_COUNTS, "right") - 1).clip(0)] if noise else USUAL_STEP
+        )
         wide = ROUND_STEPS[min(ROUND_STEPS.searchsorted((high - low) / SPAN_COUNTS), len(ROUND_STEPS) - 1)]
         self.step = float(f"{max(fine, wide, stored.kind != 'f'):.3g}")
         self.zero = float(f"{self.step * (np.floor(low / self.step) - BELOW_COUNTS):.12g}")

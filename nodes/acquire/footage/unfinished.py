@@ -1,4 +1,4 @@
-"""An MP4 that was never closed. Its H.264 or H.265 frames are all there, but not the index that finds and explains them."""
+"""An MP4 that was never closed. Its H.264 or H.265 frames are all there, but not their index."""
 
 import contextlib
 import itertools
@@ -95,7 +95,9 @@ class Unfinished(Footage):
         self._luma = Luma()
         others = sorted(f for f in path.parent.iterdir() if f.suffix.lower() == path.suffix.lower() and f.is_file())
         others.sort(key={file: abs(at - others.index(path)) for at, file in enumerate(others)}.__getitem__)
-        models = itertools.chain(filter(None, map(_model_of, others[1 : 1 + TRIED_FILES])), map(Model, ("h264", "hevc")))
+        models = itertools.chain(
+            filter(None, map(_model_of, others[1 : 1 + TRIED_FILES])), map(Model, ("h264", "hevc"))
+        )
         if not (model := next(filter(self._explains, models), None)):
             raise InputError(
                 f"{path}: an MP4 that was never closed, so it has no index; to recover its frames, put a whole file "

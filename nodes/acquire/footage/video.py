@@ -27,6 +27,7 @@ MAX_BLOCK_BYTES = 1 << 50  # A block that claims more is not believed.
 # Of its length, the places at which a film is sampled. Animals are likeliest in the middle.
 SPELLS = (0.5, 0.25, 0.75, 0.375, 0.625, 0.125, 0.875, 0.44, 0.56, 0.31, 0.69)
 RATE_SPELLS, SPELL_FRAMES = 7, 100  # of those at which its rate is taken too, and from how many frames
+SEEK_EARLY_S = (0.1, 2.0, 15.0)  # that are tried in turn
 FASTER = 1.03  # than at the start, from which a later rate is the film's
 BOTTOM_FIRST = (3, 4)  # FFmpeg's numbers for the orders of fields in which the bottom one is shown first
 FIRST_YEAR = 2002  # A camera whose clock was never set gives an earlier one.
@@ -60,6 +61,7 @@ class Video(Footage):
             if self.fps and self.pace.fps and not self._by_position:
                 self.fps = max([self.fps, *(p.fps or 0 for p in self._later_paces(container) if self._is_faster(p))])
             codec = video.codec_context and video.codec_context.codec
+            self._predicts = bool(codec) and not codec.intra_only
             self.is_exact = bool(codec) and not codec.lossy
         with self._open() as container, contextlib.suppress(CutShortError):
             for frame in itertools.islice(self._frames(container, deque()), 1):
@@ -100,6 +102,21 @@ class Video(Footage):
                 packets = itertools.islice(container.demux(video=0), SPELL_FRAMES)
                 yield Pace([float(packet.pts * packet.time_base) for packet in packets if packet.pts is not None])
 
+    def timed_from(self, from_s: float) -> Iterator[tuple[float, Loader]]:
+        with self._open() as container:
+            zero_s = self.time_s if next(self._loaders(container), None) else None
+        # A transport stream has no index, and lands after the place that is sought.
+        for early_s in (
+            SEEK_EARLY_S if zero_s is not None and self.fps and self._length_s and not self._by_position else ()
+        ):
+            with self._open() as container:
+                for _ in self._sought(container, ((from_s - early_s) / self._length_s,) if from_s > early_s else ()):
+                    timed = (((self.time_s or 0) - (zero_s or 0), load) for load in self._loaders(container))
+                    if (first := next(timed, None)) and first[0] <= from_s:
+                        yield from itertools.chain([first], timed)
+                        return
+        yield from super().timed_from(from_s)
+
     def spells(self) -> Iterator[Iterator[Loader]]:
         with self._open() as container:
             yield self._loaders(container)
@@ -127,7 +144,7 @@ class Video(Footage):
         places_s = deque[float]()
         for frame in self._frames(container, places_s):
             self.time_s = places_s.popleft() if places_s else frame.time
-            self.is_key = frame.key_frame
+            self.is_key = frame.key_frame and self._predicts
             self._turn = self._turn or display_matrix(frame)
             if self._fields == 1:
                 yield partial(self._picture, frame)

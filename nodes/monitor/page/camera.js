@@ -22,10 +22,12 @@ export class CameraView {
   async show(picture) {
     if (picture) {
       const image = picture.image && (await createImageBitmap(picture.image));
+      const follows = picture.frame > this.frame && !this.page.transport?.paused;
       this.image?.close();
       Object.assign(this, { image, picture, frame: picture.frame, came: performance.now() });
       const places = new Map(picture.track.map((track, i) => [track, [picture.xy[2 * i], picture.xy[2 * i + 1]]]));
-      this.past = [...this.past.slice(1 - TRAIL), places];
+      this.past = [...(follows ? this.past.slice(1 - TRAIL) : []), places];
+      this.canvas.dataset.tracks = places.size;
       this.canvas.dataset.frame = picture.frame;
     }
     const stale = performance.now() - this.came > STALE_MS;
@@ -43,6 +45,10 @@ export class CameraView {
     const mine = (key) => (this.page.settings[key] ?? []).filter((item) => item.camera === this.camera.name);
     for (const { box } of mine("segment.ignore")) this.drawRegion(pen, box.slice(0, 2), box.slice(2));
     for (const line of mine("count.lines")) this.drawLine(pen, line.start, line.end, line.name);
+    for (const { corners } of this.page.rig.outlines.filter((outline) => outline.camera === this.camera.name)) {
+      path(pen, [...corners, corners[0]].map(this.place));
+      Object.assign(pen, { strokeStyle: "#ffd866" }).stroke();
+    }
     if (this.page.tool && this.cursor) {
       if (this.from) this[this.page.tool === "line" ? "drawLine" : "drawRegion"](pen, this.from, this.cursor, "");
       pen.strokeStyle = "#fff";

@@ -5,6 +5,7 @@ import { $, element, fill, press, pressed } from "./dom.js";
 import { Link } from "./link.js";
 import { showAnimal, showBanners, showFigures } from "./panels.js";
 import { Scene } from "./scene.js";
+import { Transport } from "./transport.js";
 
 const FIGURES_EVERY_MS = 400;
 const STATES = { running: "Live", starting: "Starting", stopping: "Stopping", stopped: "Stopped", lost: "No connection" };
@@ -24,20 +25,22 @@ class Page {
   state = "lost";
 
   opened() {
-    Object.assign(this, { wantsRig: true, figuresAt: -Infinity });
+    Object.assign(this, { wantsRig: true, figuresAt: -Infinity, transport: null });
   }
 
   request() {
     if (this.wantsRig) return { rig: true, figures: true };
     const figures = performance.now() - this.figuresAt > FIGURES_EVERY_MS;
     const pictures = this.views.map((view) => view.frame);
-    return { figures, pictures, mask: pressed($("mask")), poses: this.scene?.frame ?? -1, animal: this.following && this.chosen };
+    const at = (this.askedAt = this.transport?.wanted() ?? null);
+    return { at, figures, pictures, mask: pressed($("mask")), poses: this.scene?.frame ?? -1, animal: this.following && this.chosen };
   }
 
   async update({ rig, figures, pictures = [], poses = [], animal }) {
     if (rig) this.build(rig);
     if (figures && this.rig) this.show(figures);
     this.scene?.add(poses);
+    this.transport?.follow(this.askedAt === null ? (pictures[0]?.frame ?? 0) : 0);
     await Promise.all(pictures.map((picture, i) => this.views[i].show(picture)));
     if (animal && String(animal.chosen) === String(this.chosen)) {
       this.following = Boolean(animal.detail);
@@ -51,6 +54,7 @@ class Page {
     this.views = rig.cameras.map((camera) => new CameraView(rig, camera, this));
     this.scene = rig.cameras[0].centre ? new Scene($("scene"), rig, this) : null;
     $("cameras").replaceChildren(...this.views.map((view) => view.figure));
+    if (rig.playing) this.transport ??= new Transport(rig, (paused, time_s) => link.command("pace", { paused, time_s }));
     $("reply").textContent = "";
     $("site").textContent = [rig.meta.site, rig.species].filter(Boolean).join(" · ");
     document.body.classList.toggle("flat", !this.scene);
@@ -63,9 +67,8 @@ class Page {
     this.full = figures.cameras.some((camera) => camera.level === "full");
     this.usedNames = figures.counts.map((line) => line.name);
     $("record").textContent = this.full ? "Stop full recording" : "Start full recording";
-    if (!this.adjusting) $("sensitivity").value = -Math.log2(this.settings["segment.seed_sigma"]);
-    const automatic = this.settings["segment.threshold"] === "automatic";
-    if (!this.adjusting) $("sigma").value = automatic ? "automatic" : `${this.settings["segment.seed_sigma"]} σ`;
+    if (!this.adjusting) $("sensitivity").value = Math.log2(this.settings["segment.sensitivity"]);
+    if (!this.adjusting) $("sensitivity-now").value = this.settings["segment.sensitivity"];
     const drawn = [
       ...this.settings["count.lines"].map((line, i) => ["count.lines", i, `Remove ${line.name} (${line.camera})`]),
       ...this.settings["segment.ignore"].map((region, i) => ["segment.ignore", i, `Remove region ${i + 1} (${region.camera})`]),
@@ -146,7 +149,7 @@ function setNight(on) {
 
 const page = new Page();
 const link = new Link(page);
-const sigma = () => +(2 ** -$("sensitivity").value).toFixed(1);
+const sensitivity = () => +(2 ** $("sensitivity").value).toFixed(2);
 
 setNight(localStorage.getItem("night") === "true");
 $("night").onclick = () => setNight(!pressed($("night")));
@@ -158,9 +161,9 @@ $("record").onclick = () => link.command("record", { on: !page.full });
 for (const tool of ["line", "region"]) $(`draw-${tool}`).onclick = () => page.useTool(page.tool === tool ? null : tool);
 $("sensitivity").oninput = () => {
   page.adjusting = true;
-  $("sigma").value = `${sigma()} σ`;
+  $("sensitivity-now").value = sensitivity();
 };
-$("sensitivity").onchange = () => page.change("segment.seed_sigma", sigma());
+$("sensitivity").onchange = () => page.change("segment.sensitivity", sensitivity());
 $("note-form").onsubmit = (event) => {
   event.preventDefault();
   link.command("note", { text: $("note").value });

@@ -130,6 +130,7 @@ class Species(Section):
 def load_species(name: str) -> Species:
     """`name` is a shipped species, or a file."""
     shipped = {path.stem: path for path in (CONFIGS / "species").glob("*.yaml")}
+    shipped["bat"] = shipped["tadarida"]  # Its size and its ranges of speed and wingbeat hold for most small bats.
     path = shipped.get(name.lower(), Path(name))
     if not path.suffix and not path.is_file():
         raise InputError(f"there is no species '{name}'; give a .yaml file, or {suggestion(name, shipped)}")

@@ -123,7 +123,10 @@ def rotation_matrix(vector: Array) -> Array:
 
 def camera_table(cameras: Sequence[Camera]) -> Array:
     """The cameras as records, for kernels."""
-    fields = [(c.projection, (*c.lens, 0)[:9], c.is_fisheye, (c.width, c.height), c.centre, c.rays, c.focal_px, c.lens_limit) for c in cameras]
+    fields = [
+        (c.projection, (*c.lens, 0)[:9], c.is_fisheye, (c.width, c.height), c.centre, c.rays, c.focal_px, c.lens_limit)
+        for c in cameras
+    ]
     return np.array(fields, CAMERA)
 
 

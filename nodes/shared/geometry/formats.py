@@ -92,10 +92,10 @@ def own_text(cameras: dict[str, Camera], clocks: dict[str, FileClock] | None = N
 
 def _own(path: Path, text: str) -> Named:
     content = parse_yaml(text, str(path))
-    if content.get("format", 1) > CALIBRATION_FORMAT:
+    if (version := int(content.get("format", 1))) > CALIBRATION_FORMAT:
         raise InputError(f"{path}: format {content['format']} is newer than this release reads; upgrade Wingstream")
     for camera in content["cameras"]:
-        if len(camera["lens"]) == FISHEYE_TERMS and content.get("format", 1) < CALIBRATION_FORMAT:
+        if len(camera["lens"]) == FISHEYE_TERMS and version < CALIBRATION_FORMAT:
             raise ValueError("a lens has eight numbers, not nine")
         yield camera["name"], camera["projection"], (camera["width"], camera["height"]), camera["lens"]
 

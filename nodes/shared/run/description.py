@@ -16,6 +16,7 @@ from nodes.shared.run.settings import Level, Settings
 
 # A model works on every track, or completes outlines for pose, or follows one animal.
 LandmarkMode = Literal["tracks", "evidence", "one"]
+PACE = "replay.pace"  # the key of a request that pauses a replay, or has it go on at a later time
 SLOWER_SHARE = 0.95  # of the rig's frame rate, below which a camera's 2D stages count its own frames
 
 

@@ -1,12 +1,14 @@
 """Every stage's settings, as sections of the rig file. docs/settings.md explains each."""
 
 import difflib
+import itertools
 import re
 import zoneinfo
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from nodes.shared.shipped import CONFIGS
 from stream.config.rig import Name, Rig, Section, anchored
@@ -35,6 +37,7 @@ class SegmentSettings(Section):
     polarity: Literal["either", "bright", "dark"] = "either"
     threshold: Literal["automatic", "fixed"] = "automatic"  # set by `false_alarms`, or by `seed_sigma`
     false_alarms: float = Field(default=0.01, ge=1e-9, le=100)  # blobs a frame that pure noise would start a track on
+    sensitivity: float = Field(default=1.0, ge=0.05, le=4)  # divides either threshold
     seed_sigma: float = Field(default=12.0, gt=0, le=1000)
     grow_sigma: float = Field(default=4.0, gt=0, le=1000)
     noise_floor: float = Field(default=0.5, gt=0, le=65535)
@@ -103,6 +106,22 @@ class Line(Section):
         return self
 
 
+class Outline(Section):
+    """A closed line round a roost's mouth. Leaving it is out."""
+
+    name: Name
+    camera: str
+    corners: list[tuple[float, float]] = Field(min_length=3, max_length=MAX_SHAPES)
+
+    @model_validator(mode="after")
+    def _has_area(self) -> Self:
+        if not sum(
+            x * next_y - next_x * y for (x, y), (next_x, next_y) in itertools.pairwise([*self.corners, self.corners[0]])
+        ):
+            raise ValueError("an outline's corners must go round an area")
+        return self
+
+
 class Plane(Section):
     """Out is the way of the normal."""
 
@@ -120,8 +139,14 @@ class Plane(Section):
 class CountSettings(Section):
     lines: list[Line] = Field(default=[], max_length=MAX_SHAPES)
     planes: list[Plane] = Field(default=[], max_length=MAX_SHAPES)
+    outlines: list[Outline] = Field(default=[], max_length=MAX_SHAPES)
+    proposed: str = ""  # how Wingstream chose the line, if it did
     hysteresis_px: float = Field(default=4.0, ge=0)
     hysteresis_m: float = Field(default=0.05, ge=0)
+
+    @property
+    def names(self) -> list[str]:
+        return [shape.name for shapes in (self.lines, self.outlines, self.planes) for shape in shapes]
 
 
 class MonitorSettings(Section):
@@ -155,6 +180,16 @@ class Site(Section):
         if (self.latitude is None) != (self.longitude is None):
             raise ValueError("give both latitude and longitude")
         return self
+
+
+def check_start(value: object) -> str:
+    """YAML may have made a date of it already."""
+    try:
+        if ":" in str(value) and 1900 < (moment := datetime.fromisoformat(str(value).strip())).year < 9000:
+            return moment.isoformat()
+    except ValueError:
+        pass
+    raise ValueError("give a date and a time, such as 2026-06-12T20:15")
 
 
 def _check_moment(text: str) -> str:
@@ -255,6 +290,7 @@ class Settings(Rig):
     scene: SceneSettings = SceneSettings()
     site: Site = Site()
     schedule: Schedule = Schedule()
+    start: Annotated[str, BeforeValidator(check_start)] | None = None  # of the footage, where it does not say
 
     def anchor(self, folder: Path) -> None:
         def model(name: str) -> str:
@@ -270,12 +306,13 @@ class Settings(Rig):
     @model_validator(mode="after")
     def _shapes_fit_the_rig(self) -> Self:
         cameras = [camera.name for camera in self.cameras]
-        for camera in [line.camera for line in self.count.lines] + [region.camera for region in self.segment.ignore]:
+        drawn: list[Line | Outline | Region] = [*self.count.lines, *self.count.outlines, *self.segment.ignore]
+        for camera in (shape.camera for shape in drawn):
             if camera not in cameras:
                 raise ValueError(
                     f"a line or region is in '{camera}', which is no camera; {suggestion(camera, cameras)}"
                 )
-        names = [line.name for line in self.count.lines] + [plane.name for plane in self.count.planes]
+        names = self.count.names
         if len(set(names)) < len(names):
             raise ValueError("two lines or planes have the same name; rename one")
         return self

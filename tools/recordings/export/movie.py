@@ -16,14 +16,17 @@ import numpy as np
 from nodes.acquire.files import open_camera
 from nodes.acquire.footage import CutShortError
 from nodes.acquire.shots import footage_shots
-from nodes.shared.pictures import Stretch, paint
+from nodes.shared.pictures import Stretch
+from nodes.shared.recorded import recorded_pictures
 from nodes.shared.run.description import Run
+from nodes.shared.totals import Totals
 from stream.config.text import file_name
 from stream.errors import InputError
-from stream.messages import Array, Background, Detections, Frame, Landmarks2D, Poses, Tracks2D
+from stream.messages import Array, Landmarks2D, Poses, Tracks2D
 from stream.recording.reader import Recording
 from tools.recordings.calibrations import Calibrations
 from tools.recordings.export.rows import FrameCursor
+from tools.recordings.shapes import drawing
 from tools.shared.sheets import appearing_whole
 
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.
@@ -46,6 +49,7 @@ CLOCK_COLOUR = (255, 255, 255)
 CLOCK_AT_PX = (6, 14)
 LABEL_OFFSET_PX = (10, -8)  # from a track's centre
 LANDMARK_RADIUS_PX = 2
+ARROW_PX = 18  # that shows which way is out
 FONT_SCALE = 0.38
 
 
@@ -64,20 +68,6 @@ def _label(picture: Array, text: str, x: float, y: float, colour: tuple[float, .
     cv2.putText(picture, text, (int(x), int(y)), cv2.FONT_HERSHEY_SIMPLEX, FONT_SCALE, colour, lineType=cv2.LINE_AA)
 
 
-def _recorded_pictures(recording: Recording, camera: str) -> Iterator[tuple[int, Array]]:
-    """Full frames where there are some, and else patches on the last background."""
-    background = None
-    last_full_frame = -1
-    for message in recording.messages("frames", "backgrounds", "detections", camera=camera):
-        if isinstance(message, Background):
-            background = message.pixels
-        elif isinstance(message, Frame):
-            last_full_frame = message.frame
-            yield message.frame, message.pixels
-        elif isinstance(message, Detections) and message.frame > last_full_frame and background is not None:
-            yield message.frame, paint(background.copy(), message.boxes, message.pixels)
-
-
 def _footage_pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
     """The camera's file, with the frame numbers that the run gave it."""
     index = run.names.index(camera)
@@ -94,7 +84,7 @@ def _footage_pictures(recording: Recording, run: Run, camera: str) -> Iterator[t
 
 
 def _pictures(recording: Recording, run: Run, camera: str) -> Iterator[tuple[int, Array]]:
-    recorded = _recorded_pictures(recording, camera)
+    recorded = recorded_pictures(recording, camera)
     first = next(recorded, None)
     if first:
         return itertools.chain([first], recorded)
@@ -108,6 +98,10 @@ class Overlay:
         self._name = camera
         self._cameras = Calibrations(recording)
         self._lines = [line.model_dump() for line in run.settings.count.lines]
+        self._outlines = [outline.model_dump() for outline in run.settings.count.outlines]
+        self._totals = Totals(run.fps)
+        self._reports = recording.messages("crossings", camera=camera)
+        self._next_report = next(self._reports, None)
         changes = recording.messages("changes", camera=camera)
         self._line_changes = deque(change for change in changes if change.key == "count.lines")
         self._tracks = FrameCursor(recording.messages("tracks2d", camera=camera))
@@ -123,9 +117,7 @@ class Overlay:
         """False if the frame has no results."""
         while self._line_changes and self._line_changes[0].frame <= frame:
             self._lines = self._line_changes.popleft().value
-        for line in self._lines:
-            if line["camera"] == self._name:
-                _polyline(picture, [line["start"], line["end"]], LINE_COLOUR)
+        self._draw_counts(picture, frame)
         if tracks := self._tracks.at(frame):
             self._draw_tracks(picture, tracks)
         if poses := self._poses.at(frame):
@@ -133,6 +125,21 @@ class Overlay:
         if landmarks := self._landmarks.at(frame):
             self._draw_landmarks(picture, landmarks)
         return tracks is not None
+
+    def _draw_counts(self, picture: Array, frame: int) -> None:
+        while self._next_report and self._next_report.frame <= frame:
+            self._totals.add(self._next_report)
+            self._next_report = next(self._reports, None)
+        shapes = [shape for shape in self._lines + self._outlines if shape["camera"] == self._name]
+        for row, shape in enumerate(shapes, 2):
+            points, place, out = drawing(shape, *picture.shape[:2])
+            _polyline(picture, points, LINE_COLOUR)
+            tail, head = (np.rint(own).astype(int).tolist() for own in (place, place + ARROW_PX * out))
+            cv2.arrowedLine(picture, tail, head, LINE_COLOUR, line_type=cv2.LINE_AA, tipLength=0.4)
+            line = self._totals.get(shape["name"])
+            out_count, back = (line.out, line.back) if line else (0, 0)
+            text = f"{shape['name']}: {out_count} out, {back} in, net {out_count - back}"
+            _label(picture, text, CLOCK_AT_PX[0], row * CLOCK_AT_PX[1], LINE_COLOUR)
 
     def _draw_tracks(self, picture: Array, tracks: Tracks2D) -> None:
         self._trails.append(dict(zip(tracks.track.tolist(), tracks.xy, strict=True)))

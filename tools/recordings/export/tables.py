@@ -18,6 +18,9 @@ from tools.recordings.export.rows import model_names, picture_landmarks, world_l
 from tools.recordings.export.wingbeats import wingbeats
 from tools.recordings.summary import summarize
 from tools.shared.sheets import appearing_whole, text_cell, write_whole
+from tools.survey.clock import Terms
+from tools.survey.survey import Survey
+from tools.survey.tables import write_survey
 
 TABLES = ("tracks2d", "tracks3d", "crossings", "wingbeats", "fits")
 ROW_GROUP = 50_000  # rows of a Parquet file that are held in memory, and written together
@@ -193,7 +196,7 @@ def _write_parquet(sheet: Sheet, path: Path) -> None:
             writer.write_table(pa.table(columns, schema.names).cast(schema))
 
 
-def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list[Path]:
+def export_tables(recording: Recording, folder: Path, kind: str = "csv", terms: Terms | None = None) -> list[Path]:
     """Gives the tables' paths, and last the summary's."""
     run = Run.of(recording.run)
     makers = {"tracks2d": _tracks_2d, "tracks3d": _tracks_3d, "crossings": _crossings, "wingbeats": _wingbeats}
@@ -208,7 +211,8 @@ def export_tables(recording: Recording, folder: Path, kind: str = "csv") -> list
         else:
             _write_parquet(sheet, path)
         written.append(path)
-    return [*written, *_write_calibration(recording, folder), _write_summary(recording, folder, written)]
+    survey = write_survey(Survey(recording, terms or Terms()), folder)
+    return [*written, *survey, *_write_calibration(recording, folder), _write_summary(recording, folder, written)]
 
 
 def _write_calibration(recording: Recording, folder: Path) -> Iterator[Path]:

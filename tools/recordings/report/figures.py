@@ -1,7 +1,9 @@
-"""The report's figures, as SVG."""
+"""The report's figures."""
 
 import base64
 import io
+from collections.abc import Iterator
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,16 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.spatial.transform import Rotation
 
-from nodes.shared.totals import LineTotals
+from nodes.shared.geometry.camera import Camera
+from stream.errors import counted
 from stream.messages import Array, Poses
 from tools.recordings.report.gather import Findings
+from tools.recordings.shapes import drawing
+from tools.survey.clock import SurveyClock
+from tools.survey.survey import round_times_s
 
 GREEN = "#3a9d76"
 BLUE = "#3b76b8"
@@ -21,7 +28,7 @@ ORANGE = "#d1582b"
 GREY = "#9aa3b0"
 INK = "#1c2430"
 STYLE: Any = {
-    "font.size": 9,
+    "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#8a94a3",
@@ -29,97 +36,136 @@ STYLE: Any = {
     "svg.hashsalt": "wingstream",
     "text.parse_math": False,
 }
-WIDTH_IN = 8.0
-MINUTES_FROM_S = 300  # A longer run's time axis is in minutes.
-SLIVER = 0.1  # of a bin: a last bin that the run entered by less is not marked as unobserved
+TRACK_ON_PICTURE, LINE_ON_PICTURE = "#5fd4a0", "#ffd866"
+WIDTH_IN, PANEL_IN = 4.2, (3.2, 2.2)  # so that the letters are of reading size on a phone
+PICTURE_DPI = 240
+TICKS = 5  # at most, on a time axis
+ARROW_SHARE = 0.07  # of the picture's width
+OBSERVED_SHARE = 0.9  # A bin with less is marked.
 POSES_SHOWN = 6
 POSE_REACH_SPANS = 0.58  # from the body to a panel's edge, which leaves a margin beyond the wingtips
 POSE_AZIMUTH_RAD = 0.45  # of the viewer, from straight ahead
 POSE_ELEVATION_RAD = 0.3
 
 
-def _as_address(figure: Figure) -> str:
-    svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+def _as_address(figure: Figure, kind: str = "svg+xml") -> str:
+    data = io.BytesIO()
+    options: dict[str, Any] = (
+        {"format": kind, "dpi": PICTURE_DPI} if kind == "jpeg" else {"format": "svg", "metadata": {"Date": None}}
+    )
+    figure.savefig(data, **options)
+    return f"data:image/{kind};base64," + base64.b64encode(data.getvalue()).decode()
 
 
 def _hatch(axes: Axes, edges: Array, missing: Array) -> None:
     """Marks each stretch of missing bins."""
     stretches = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
-    label = "Not observed"
+    label = "Gaps"
     for start, stop in stretches:
         axes.axvspan(edges[start], edges[stop], fill=False, hatch="////", color=GREY, lw=0, label=label)
         label = ""  # The legend needs it once.
 
 
 @rc_context(STYLE)
-def emergence_curve(line: LineTotals, from_s: float, until_s: float) -> str:
-    curve = line.curve(until_s)
-    unit_s, unit_name = (60, "Minutes") if until_s > MINUTES_FROM_S else (1, "Seconds")
-    rates = np.array(curve["per_minute"], float)
-    edges = np.arange(len(rates) + 1) * curve["bin_s"] / unit_s
-    figure = Figure((WIDTH_IN, 2.5))
+def emergence_curve(edges_s: Array, bins: list[dict[str, Any]], clock: SurveyClock) -> str:
+    out, back = (np.array([row[f"corrected_{key}"] for row in bins], float) for key in ("out", "in"))
+    figure = Figure((WIDTH_IN, 2.7))
     axes = figure.subplots()
-    axes.bar(edges[:-1], np.nan_to_num(rates), 0.92 * np.diff(edges), align="edge", color=GREEN)
-    in_run = (edges[1:] > from_s / unit_s) & (edges[:-1] < (until_s - SLIVER * curve["bin_s"]) / unit_s)
-    missing = np.isnan(rates) & in_run
-    _hatch(axes, edges, missing)
-    axes.set(xlabel=f"{unit_name} from the start", ylabel="Net animals a minute (bars)")
-    axes.set(xlim=(from_s / unit_s, until_s / unit_s))
-    total = axes.twinx()
-    total.plot(np.minimum(edges, until_s / unit_s), np.cumsum([0, *curve["net_by_bin"]]), color=INK)
-    total.set_ylabel("Net count so far (line)")
-    total.spines.right.set_visible(True)
-    if line.out >= line.back and min(curve["net_by_bin"]) >= 0:
-        total.set_ylim(bottom=0)
-    if missing.any():
-        figure.legend(loc="outside upper right", frameon=False)
+    axes.stairs(np.nan_to_num(out), edges_s, fill=True, color=GREEN, label="Out")
+    if np.nansum(back):
+        axes.stairs(-np.nan_to_num(back), edges_s, fill=True, color=ORANGE, label="In")
+    _hatch(axes, edges_s, np.array([row["observed_s"] for row in bins]) < OBSERVED_SHARE * np.diff(edges_s))
+    if clock.sunset_s is not None and edges_s[0] <= clock.sunset_s <= edges_s[-1]:
+        axes.axvline(clock.sunset_s, color=INK, ls="--", lw=1, label="Sunset")
+    ticks_s = round_times_s(clock, edges_s[0], edges_s[-1], TICKS)[1:-1]
+    form = "%H:%M" if len(ticks_s) > 1 and ticks_s[1] - ticks_s[0] > 59 else "%H:%M:%S"
+    axes.set_xticks(ticks_s, [clock.text(tick, form) for tick in ticks_s])
+    axes.set(xlim=edges_s[[0, -1]], xlabel="Time of day" if clock.zero else "Time from the start", ylabel="Animals")
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=0.8, handlelength=1.2)
     return _as_address(figure)
 
 
 @rc_context(STYLE)
-def distributions(found: Findings) -> str:
+def scene(
+    shape: tuple[int, int], picture: Array | None, paths: list[Array], shapes: list[dict[str, Any]], regions: list[Any]
+) -> str:
+    height, width = shape
+    figure = Figure((WIDTH_IN, WIDTH_IN * min(height / width, 1)))
+    figure.set_layout_engine("none")
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.imshow(np.zeros(shape) if picture is None else picture, "gray", vmin=0, vmax=255)
+    _draw_paths(axes, paths, [0, 1], TRACK_ON_PICTURE, TRACK_ON_PICTURE)
+    for x1, y1, x2, y2 in regions:
+        axes.fill([x1, x2, x2, x1], [y1, y1, y2, y2], color=ORANGE, alpha=0.4)
+    for own in shapes:
+        points, place, out = drawing(own, height, width)
+        axes.plot(*points.T, color=LINE_ON_PICTURE, lw=1.5)
+        tip = place + ARROW_SHARE * width * out
+        axes.annotate(
+            "",
+            tuple(tip),
+            tuple(place),
+            arrowprops={"color": LINE_ON_PICTURE, "width": 1.5, "headwidth": 7, "headlength": 7},
+        )
+        text = "out" if len(shapes) == 1 else f"{own['name']}: out"
+        box = {"facecolor": "black", "alpha": 0.6, "lw": 0, "pad": 1.5}
+        at = (tip + ARROW_SHARE * width * out / 2).clip(0.05 * width, np.array([width, height]) - 0.05 * width)
+        axes.text(at[0], at[1], text, color=LINE_ON_PICTURE, ha="center", va="center", bbox=box)
+    axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
+    axes.set_axis_off()
+    return _as_address(figure, "jpeg")
+
+
+def distributions(found: Findings) -> Iterator[tuple[str, str]]:
+    """A figure and its caption for each quantity that was measured."""
     animals = found.animals
-    figure = Figure((WIDTH_IN, 2.1))
-    panels = {"Speed, m/s": animals.speed, "Height (z), m": animals.height, "Wingbeat, Hz": animals.wingbeat}
-    for axes, (label, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        known = np.array(values)[~np.isnan(values)]
-        axes.set(xlabel=label, ylabel="Tracks")
-        if len(known):
-            bins = int(np.clip(1.5 * np.sqrt(len(known)), 8, 40))
-            axes.hist(known, bins, color=BLUE, rwidth=0.9)
-            axes.set_title(f"median {np.median(known):.1f}, n = {len(known):,}", fontsize=9)
-        else:
-            axes.set(xticks=[], yticks=[], ylabel="")
-            axes.text(0.5, 0.5, "Not measured", ha="center", transform=axes.transAxes)
-    return _as_address(figure)
+    for label, values in {
+        "Speed, m/s": animals.speed,
+        "Height (z), m": animals.height,
+        "Wingbeat, Hz": animals.wingbeat,
+    }.items():
+        if len(known := np.array(values)[~np.isnan(values)]):
+            with rc_context(STYLE):
+                figure = Figure(PANEL_IN)
+                axes = figure.subplots()
+                axes.hist(known, int(np.clip(1.5 * np.sqrt(len(known)), 8, 40)), color=BLUE, rwidth=0.9)
+                axes.set(xlabel=label, ylabel="Tracks")
+                axes.locator_params(nbins=4)
+                address = _as_address(figure)
+            yield address, f"{label}: a median of {np.median(known):.1f} in {counted(len(known), 'track')}."
 
 
-def _draw_paths(axes: Axes, paths: list[Array], columns: list[int]) -> None:
-    axes.add_collection(LineCollection([path[:, columns] for path in paths], lw=0.6, color=BLUE, alpha=0.4))
+def _draw_paths(axes: Axes, paths: list[Array], columns: list[int], colour: str = BLUE, end_colour: str = INK) -> None:
+    axes.add_collection(LineCollection([path[:, columns] for path in paths], lw=0.5, color=colour, alpha=0.4))
     ends = np.array([path[-1, columns] for path in paths]).reshape(-1, 2)
-    axes.scatter(ends[:, 0], ends[:, 1], s=3, color=INK, zorder=3)
+    axes.scatter(ends[:, 0], ends[:, 1], s=1.5, color=end_colour, zorder=3)
     axes.autoscale()
 
 
 @rc_context(STYLE)
-def track_map(found: Findings) -> str:
-    run = found.run
-    figure = Figure((WIDTH_IN, 3.4))
-    if not run.is_3d:
-        axes = figure.subplots()
-        height, width = run.shapes[run.names[0]]
-        _draw_paths(axes, found.animals.paths, [0, 1])
-        axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal", xlabel="x, px", ylabel="y, px")
-        return _as_address(figure)
-    centres = np.array([camera.centre for camera in run.calibration])
-    for axes, up, title in zip(figure.subplots(1, 2), (1, 2), ("From above", "From the side"), strict=True):
-        _draw_paths(axes, found.animals.paths, [0, up])
-        axes.scatter(centres[:, 0], centres[:, up], marker="s", s=18, color=ORANGE)
-        axes.set(xlabel="x, m", ylabel=f"{'xyz'[up]}, m")
-        axes.set_title(title, fontsize=9)
-        axes.set_aspect("equal", adjustable="datalim")
+def track_map(paths: list[Array], cameras: list[Camera], up: int) -> str:
+    figure = Figure(PANEL_IN)
+    axes = figure.subplots()
+    _draw_paths(axes, paths, [0, up])
+    axes.scatter(
+        [own.centre[0] for own in cameras], [own.centre[up] for own in cameras], marker="s", s=18, color=ORANGE
+    )
+    axes.set(xlabel="x, m", ylabel=f"{'xyz'[up]}, m")
+    axes.set_aspect("equal", adjustable="datalim")
+    return _as_address(figure)
+
+
+@rc_context(STYLE)
+def season(nights: list[date], counts: list[int], lows: list[int], highs: list[int]) -> str:
+    figure = Figure((WIDTH_IN, 2.3))
+    axes = figure.subplots()
+    days = [night.toordinal() for night in nights]
+    axes.errorbar(days, counts, [np.subtract(counts, lows), np.subtract(highs, counts)], fmt="o", color=GREEN)
+    ticks = np.unique(np.linspace(min(days), max(days), TICKS).round().astype(int))
+    axes.set_xticks(ticks, [f"{date.fromordinal(day):%d %b}" for day in ticks])
+    axes.set(ylabel="Net count", ylim=(min(0, *lows), None))
     return _as_address(figure)
 
 
@@ -143,7 +189,7 @@ def _draw_animal(axes: Axes, poses: Poses, row: int) -> None:
 @rc_context(STYLE)
 def pose_sample(found: Findings) -> str:
     """The landmarks as they were published, seen from ahead and a little above."""
-    figure = Figure((WIDTH_IN, 1.45))
+    figure = Figure((WIDTH_IN, 0.95))
     reach = POSE_REACH_SPANS * found.run.species.span_m
     first_poses, _ = found.beat[0]
     picks = np.unique(np.linspace(0, len(found.beat) - 1, POSES_SHOWN).round().astype(int))

@@ -10,12 +10,12 @@ import numpy as np
 
 from nodes.shared.poses import DETAILS, ERROR_BARS, detail, optional_column
 from nodes.shared.run.description import Run
-from nodes.shared.totals import Totals
-from stream.messages import Array, Crossings, Event, Poses, Tracks2D
+from stream.messages import Array, Event, Poses, Tracks2D
 from stream.recording.layout import stream_name
 from stream.recording.reader import Recording
 from stream.topics import TOPICS
 from stream.transport.codec import decode, payload_prefix
+from tools.recordings.shapes import counting_shapes
 from tools.recordings.wind import MeanWind
 
 SAMPLE_FRAMES = 5  # between the rows that are read; no track is shorter
@@ -26,7 +26,7 @@ TRACK_SAMPLES = 400  # kept for one track
 ENOUGH_POSED = 20  # samples with wings; more do not make a track a better example
 MAX_GAPS = 200  # listed for a camera
 JOINED_FRAMES = 100  # Gaps closer than this are listed as one.
-STOPPING_FRAMES = 8  # Cameras stop one after another, and the last frames of the slowest are no loss.
+
 
 # The columns of a track's samples. In one picture, x and y are pixels, and only the wingbeat is known beside.
 TIME, X, Y, Z, SPEED, WINGBEAT, ELBOW = range(7)
@@ -125,10 +125,10 @@ class Coverage:
     last: int = -1
     gaps: list[Gap] = field(default_factory=list)
 
-    def add(self, frame: int) -> None:
+    def add(self, frame: int, instants: int) -> None:
         if not self.frames:
             self.first = frame
-        elif frame > self.last + 1 and len(self.gaps) < MAX_GAPS:
+        elif frame > self.last + instants and len(self.gaps) < MAX_GAPS:
             gap = Gap(self.last + 1, frame - 1, frame - self.last - 1)
             if self.gaps and self.last - self.gaps[-1].last < JOINED_FRAMES:
                 before = self.gaps.pop()
@@ -141,20 +141,13 @@ class Coverage:
 @dataclass
 class Findings:
     run: Run
-    totals: Totals
     coverage: dict[str, Coverage]  # by camera
     events: list[Event]
     changes: list[Any]
     animals: Animals = field(default_factory=Animals)  # in 3D, or else in the first camera's picture
     beat: list[tuple[Poses, int]] = field(default_factory=list)  # one animal's rows through one wingbeat
     wind: MeanWind = field(default_factory=MeanWind)
-    stop_frame: int | None = None  # at which a live run was stopped
-
-    def missing(self, camera: str) -> int:
-        coverage = self.coverage[camera]
-        last = self.frames.stop - 1 if self.stop_frame is None else self.stop_frame
-        expected = max(coverage.last, last) + 1 - self.frames.start
-        return expected - coverage.frames
+    pictured: dict[str, Animals] = field(default_factory=dict)  # in each camera that counts, and in the first
 
     @property
     def frames(self) -> range:
@@ -168,17 +161,17 @@ def gather(recording: Recording) -> Findings:
     run = Run.of(recording.run)
     found = Findings(
         run=run,
-        totals=Totals(run.fps),
         coverage={name: Coverage() for name in run.names},
         events=list(recording.messages("events")),
         changes=list(recording.messages("changes")),
     )
+    found.pictured = {shape["camera"]: Animals() for shape in counting_shapes(recording)}
+    if not run.is_3d:
+        found.pictured[run.names[0]] = found.animals
     for camera in ("", *run.names):
         _read_results(recording, camera, found)
-    found.animals.close()
-    if run.live:
-        lasts = [coverage.last for coverage in found.coverage.values()]
-        found.stop_frame = min(last for last in lasts if last >= max(lasts) - STOPPING_FRAMES)
+    for animals in (found.animals, *found.pictured.values()):
+        animals.close()
     if found.animals.example.posed_samples:
         found.beat = list(_one_beat(recording, found.animals.example, run))
     return found
@@ -188,23 +181,22 @@ def _read_results(recording: Recording, camera: str, found: Findings) -> None:
     """One camera's, or with no camera those in 3D. Most messages are only counted, and never decoded."""
     fps = found.run.fps
     rows_prefix = payload_prefix("tracks2d" if camera else "poses")
-    crossings_prefix = payload_prefix("crossings")
-    sampled_camera = "" if found.run.is_3d else found.run.names[0]
+    animals = found.pictured.get(camera) if camera else found.animals
+    sampled_frame = -SAMPLE_FRAMES
     for entry in recording.entries(stream_name(TOPICS["crossings"], camera, recording.format_version)):
         if entry.payload.startswith(rows_prefix):
             frame = round(entry.time_ns * fps / 1e9)
             if camera:
-                found.coverage[camera].add(frame)
-            if camera == sampled_camera and frame % SAMPLE_FRAMES == 0:
+                coverage = found.coverage[camera]
+                follows = frame == coverage.last + 1  # Otherwise the camera may only be slower than the rig.
+                coverage.add(frame, 1 if follows else getattr(decode(entry.payload), "instants", 1))
+            if animals and frame // SAMPLE_FRAMES > sampled_frame // SAMPLE_FRAMES:
+                sampled_frame = frame
                 rows = decode(entry.payload)
                 if isinstance(rows, Poses | Tracks2D):
-                    found.animals.add(rows, fps)
+                    animals.add(rows, fps)
                 if isinstance(rows, Poses):
                     found.wind.add(rows)
-        elif entry.payload.startswith(crossings_prefix):
-            crossings = decode(entry.payload)
-            if isinstance(crossings, Crossings):
-                found.totals.add(crossings)
 
 
 def _one_beat(recording: Recording, example: Example, run: Run) -> Iterator[tuple[Poses, int]]:

@@ -1,8 +1,8 @@
-"""The report's HTML. Every piece of text goes through `_tag`, which escapes it."""
+"""One night's report: the answer, the picture, the curve, and what limits them."""
 
-import html
-from collections.abc import Iterable, Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,59 +11,33 @@ import yaml
 from nodes.shared.warnings import is_warning, warnings_in
 from stream.errors import counted
 from stream.recording.reader import Recording
-from tools.recordings.growing import Growing
-from tools.recordings.report import figures
-from tools.recordings.report.gather import Findings, gather
-from tools.recordings.summary import frames_in
-from tools.run.commands import CHANGEABLE
+from tools.recordings.calibrations import Calibrations
+from tools.recordings.report import figures, sentences
+from tools.recordings.report.gather import MAP_TRACKS, Findings, gather
+from tools.recordings.report.markup import CLOSING, figure, opening, table, tag
+from tools.recordings.report.sentences import cautions
+from tools.recordings.shapes import counting_shapes
+from tools.recordings.summary import frame_counts
+from tools.run.commands import CHANGEABLE, amount
 from tools.shared.wording import duration
+from tools.survey.clips import still
+from tools.survey.clock import Terms
+from tools.survey.counted import totals_of
+from tools.survey.survey import Survey
 
 MAX_ROWS = 60  # of faults or gaps
-TABULATED = ("dropped", "late")  # kinds of fault that the table of cameras counts, so that they are not listed
+TABULATED = (
+    "dropped",
+    "late",
+    "frozen",
+    "swamped",
+)  # kinds of fault that the table of cameras counts, so that they are not listed
 DETAIL_TITLES = ("Wings and body", "Body only", "Position only")
 BARS = {  # each error bar's title and unit, and how many of that unit make one of the table's
     "position_error_m": ("Position", "mm", 1000),
     "orientation_error_deg": ("Orientation", "degrees", 1),
     "wingtip_error_m": ("Wing tips, about the body", "mm", 1000),
 }
-HEAD = """<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body { max-width: 50rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430; font: 15px/1.45 system-ui, sans-serif; }
-h1 { margin: 0 0 .6rem; font-size: 1.7rem; overflow-wrap: anywhere; }
-h2 { margin: 1.6rem 0 .5rem; border-bottom: 1px solid #ccd2db; font-size: 1.1rem; break-after: avoid; }
-table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .8rem .15rem 0; text-align: left; vertical-align: top; overflow-wrap: break-word; }
-th { color: #566274; font-weight: 500; }
-.facts td:first-child, .log td:first-child { width: 8rem; color: #566274; }
-.counts td:not(:first-child) { font-size: 1.5rem; font-weight: 600; }
-.counts td { vertical-align: baseline; }
-figure { margin: .6rem 0; break-inside: avoid; }
-img { width: 100%; }
-figcaption, .note { color: #566274; font-size: .87rem; }
-.warning { margin: 1rem 0; padding: .5rem .8rem; border: 1px solid #c4432b; border-radius: 6px; }
-.warning h2 { margin: .2rem 0; border: 0; color: #c4432b; }
-.warning p { margin: .5rem 0 0; overflow-wrap: anywhere; }
-.warning .note { margin: 0; }
-pre { font-size: .75rem; white-space: pre-wrap; overflow-wrap: anywhere; }
-@media print { body { max-width: none; margin: 0; font-size: 11pt; } }
-</style>"""
-
-
-def _tag(name: str, text: object, kind: str = "") -> str:
-    opening = f"{name} class={kind}" if kind else name
-    return f"<{opening}>{html.escape(str(text))}</{name}>"
-
-
-def _table(rows: Iterable[Iterable[object]], header: Iterable[str] = (), kind: str = "") -> str:
-    lines = ["".join(_tag("th", cell) for cell in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
-    return f"<table class='{kind}'>" + "".join(f"<tr>{line}</tr>" for line in lines if line) + "</table>"
-
-
-def _figure(address: str, caption: str) -> str:
-    return f'<figure><img src="{address}" alt="{html.escape(caption)}">{_tag("figcaption", caption)}</figure>'
 
 
 def _limited(rows: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -81,153 +55,183 @@ def _change(key: str, value: Any) -> str:
     if isinstance(value, list):
         shapes = "; ".join(map(_line_or_region, value))
         return f"{CHANGEABLE[key]}: {shapes or 'none'}"
-    return f"{CHANGEABLE[key]}: {value:g} sigma"
+    return f"{CHANGEABLE[key]}: {amount(key, value)}"
 
 
 class Page:
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, terms: Terms | None = None) -> None:
         self._recording = recording
         self._found: Findings = gather(recording)
         self._run = self._found.run
+        self.survey = Survey(recording, terms or Terms())
+        self._clock = self.survey.clock
         self._from_s = self._found.frames.start / self._run.fps
         self._until_s = self._found.frames.stop / self._run.fps
-        starts = [event.data["local"] for event in self._found.events if event.kind == "start"]
-        self._clock_at_zero = datetime.fromisoformat(starts[0]) if starts else None
 
     def parts(self) -> Iterator[str]:
-        title = "Emergence report"
-        if site := self._run.settings.meta.get("site"):
-            title += f": {site}"
-        yield HEAD + _tag("title", title) + "</head><body>" + _tag("h1", title)
-        yield self._facts()
-        for warning in self._warnings():
-            yield _tag("p", warning, "warning")
-        results = self._doubts, self._counts, self._flight, self._measured, self._wind
-        for section in (*results, self._gaps, self._log, self._settings):
+        site = self._clock.site.name
+        yield opening(f"Emergence report: {site}" if site else "Emergence report")
+        yield from (tag("p", answer, "answer") for answer in self.answers())
+        yield from (tag("p", warning, "warning") for warning in cautions(self._recording, self._found.events))
+        results = self._doubts, self._pictures, self._counts, self._limits, self._facts, self._flight, self._measured
+        for section in (*results, self._wind, self._gaps, self._log, self._settings):
             yield from section()
-        yield "</body></html>\n"
+        yield CLOSING
 
-    def _when(self, time_s: float, form: str = "%H:%M:%S") -> str:
-        """By the clock for cameras. Files do not say when they were taken."""
-        if self._clock_at_zero is None:
-            return f"{time_s:.2f} s"
-        return f"{self._clock_at_zero + timedelta(seconds=time_s):{form}}"
+    def answers(self) -> list[str]:
+        if not self.survey.answers:
+            unset = "Nothing was counted, as no line was set. To count, use 'wingstream count', or replay with --line."
+            return [unset if self._found.frames else "No frame was observed."]
+        is_one = len(self.survey.answers) == 1
+        return [
+            sentences.answer(answer, self._clock, "" if is_one else name)
+            for name, answer in self.survey.answers.items()
+        ]
 
-    def _facts(self) -> str:
-        run = self._run
-        rows = [(key.capitalize(), value) for key, value in run.settings.meta.items()]
-        rows.append(("From", self._when(self._from_s, "%Y-%m-%d %H:%M:%S (UTC%z)")))
-        until = self._when(self._until_s, "%Y-%m-%d %H:%M:%S")
-        rows.append(("Until", f"{until}, {duration(self._until_s - self._from_s)} later"))
-        if self._clock_at_zero is None:
-            rows.append(("Processed", f"{datetime.fromisoformat(run.started_local):%Y-%m-%d %H:%M}"))
+    def _when(self, time_s: float) -> str:
+        return self._clock.text(time_s)
+
+    def _facts(self) -> Iterator[str]:
+        run, clock = self._run, self._clock
+        rows = [(key.capitalize(), value) for key, value in run.settings.meta.items() if value]
+        if (north := clock.site.latitude) is not None and (east := clock.site.longitude) is not None:
+            rows.append(("Place", f"{abs(north):g}° {'NS'[north < 0]}, {abs(east):g}° {'EW'[east < 0]}"))
+        if clock.zero:
+            rows.append(("Start", f"{clock.text(self._from_s, '%Y-%m-%d %H:%M:%S %Z')}, from {clock.source}"))
+        rows.append(("Length", duration(self._until_s - self._from_s)))
+        if clock.sunset_s is not None:
+            rows.append(("Sunset", clock.text(clock.sunset_s, "%Y-%m-%d %H:%M %Z")))
+        if files := [Path(file).name for spec in run.settings.cameras for file in spec.files]:
+            rows += [
+                ("Footage", ", ".join(files)),
+                ("Processed", f"{datetime.fromisoformat(run.started_local):%Y-%m-%d %H:%M}"),
+            ]
         rows.append(("Species", run.species.name))
         cameras = ", ".join(f"{camera.name} ({camera.width} x {camera.height})" for camera in run.cameras)
         rows.append(("Cameras", f"{cameras}, at {run.fps:g} frames a second"))
-        return _table(rows, kind="facts")
+        yield tag("h2", "The survey") + table(rows, kind="facts")
 
-    def _warnings(self) -> Iterator[str]:
-        if any(spec.simulated for spec in self._run.settings.cameras):
-            yield "These animals are simulated."
-        events = self._found.events
-        end = next((event for event in events if event.kind == "end"), None)
-        is_damaged = self._recording.problems or any(event.kind in ("cut", "damaged") for event in events)
-        if isinstance(self._recording, Growing) and not is_damaged:
-            yield "The run was still going, so these are the counts so far."
-        elif self._recording.cut or is_damaged:
-            yield (
-                "The recording or its footage was cut or is damaged, so the counts may be too low. See the gaps below."
+    def _pictures(self) -> Iterator[str]:
+        """Each camera that counted, or else the first."""
+        run, shapes = self._run, counting_shapes(self._recording)
+        for camera in dict.fromkeys(shape["camera"] for shape in shapes) or ([] if run.is_3d else run.names[:1]):
+            own = [shape for shape in shapes if shape["camera"] == camera]
+            counted = [answer.counted for answer in self.survey.answers.values() if answer.counted.camera == camera]
+            frames = next(
+                (line.crossings["frame"] for line in counted if len(line.crossings)), self._found.frames or [0]
             )
-        elif end is None or end.fault or (end.data.get("stopped") and not self._run.live):
-            yield "The run did not reach the end of its input, so the counts may be too low."
+            picture = still(self._recording, camera, int(frames[len(frames) // 2]))
+            paths = self._found.pictured[camera].paths
+            if not (own or paths):
+                continue
+            which = "A sample of the" if len(paths) == MAP_TRACKS else "The"
+            caption = f"{which} tracks in {camera}; a dot is a track's end."
+            caption += " The arrow shows which way is out." if own else ""
+            caption += " There is no picture: none was recorded, and no footage is at hand." if picture is None else ""
+            regions = [region.box for region in run.settings.segment.ignore if region.camera == camera]
+            caption += " Red regions were ignored." if regions else ""
+            yield figure(figures.scene(run.shapes[camera], picture, paths, own, regions), caption)
 
     def _doubts(self) -> Iterator[str]:
         if warnings := warnings_in(self._found.events):
-            yield "<section class=warning>" + _tag("h2", "The results may be wrong")
+            yield "<section class=warning>" + tag("h2", "The results may be wrong")
             for warning in warnings:
-                yield _tag("p", f"{warning['text']} (first said at {self._when(warning['time_s'])}).")
-                yield _tag("p", warning["remedy"], "note")
+                yield tag("p", f"{warning['text']} (first said at {self._when(warning['time_s'])}).")
+                yield tag("p", warning["remedy"], "note")
             yield "</section>"
 
     def _counts(self) -> Iterator[str]:
-        yield _tag("h2", "Counts")
-        lines = self._found.totals
-        if not lines:
-            unset = "No counting line was set. To count, replay the recording with --line CAMERA:X1,Y1,X2,Y2."
-            yield _tag("p", unset if self._found.frames else "No frame was observed.")
+        if not (answers := self.survey.answers):
             return
-        frames = max(len(self._found.frames), *(line.observed_frames for line in lines.values()), 1)
+        yield tag("h2", "Counts")
         rows = []
-        for name, line in lines.items():
-            counts = [f"{line.totals()[key]:,}" for key in ("out", "in", "net")]
-            rows.append((name, *counts, f"{line.observed_frames / frames:.1%}"))
-        yield _table(rows, ("Line", "Out", "In", "Net", "Time observed"), "counts")
-        yield _tag("p", "Counts are of observed time only; nothing is added for gaps.", "note")
-        for name, line in lines.items():
-            curve = figures.emergence_curve(line, self._from_s, self._until_s)
-            yield _figure(curve, f"The emergence across {name}.")
+        for name, answer in answers.items():
+            observed = f"{1 - answer.counted.unobserved_s * self._run.fps / max(len(answer.counted.frames), 1):.1%}"
+            versions = {name: answer.counted.crossings} | (
+                {f"{name}, corrected": answer.corrected} if answer.verdicts else {}
+            )
+            rows += [
+                (title, *(f"{count:,}" for count in totals_of(own).values()), observed)
+                for title, own in versions.items()
+            ]
+        yield table(rows, ("Line", "Out", "In", "Net", "Observed"), "counts")
+        for name, answer in answers.items():
+            if len(answer.corrected):
+                edges_s = self.survey.bin_edges_s(answer.counted)
+                curve = figures.emergence_curve(edges_s, list(self.survey.bins(answer)), self._clock)
+                yield figure(
+                    curve, f"Crossings of {name}, in bins of {sentences.length(np.diff(edges_s).max())}.", "chart"
+                )
+            if times_s := answer.emergence_s:
+                has_sunset = self._clock.sunset_s is not None
+                times = [
+                    (key.capitalize(), self._when(own), self._clock.after_sunset_min(own))[: 2 + has_sunset]
+                    for key, own in times_s.items()
+                ]
+                yield table(times, ("Emergence", "Time", "Minutes after sunset")[: 2 + has_sunset])
+
+    def _limits(self) -> Iterator[str]:
+        if self.survey.answers:
+            yield tag("h2", "What limits the count") + "<ul>"
+            yield from (tag("li", limit) for limit in sentences.limits(self.survey, self._run))
+            yield "</ul>"
 
     def _flight(self) -> Iterator[str]:
         found = self._found
-        where = "in 3D" if self._run.is_3d else f"in the picture of {self._run.names[0]}"
-        yield _tag("h2", "Flight")
-        tracks = len(found.animals.speed)
-        if not tracks:
-            yield _tag("p", f"No animal was tracked {where}.")
+        panels = list(figures.distributions(found))
+        if not (panels or (self._run.is_3d and found.animals.paths)):
             return
-
-        caption = f"The median of each of {tracks:,} tracks {where}."
-        if not self._run.is_3d:
-            caption += " Speed and height need two or more calibrated cameras."
-        yield _figure(figures.distributions(found), caption)
-
-        drawn = len(found.animals.paths)
-        which = "All" if drawn == tracks else f"A random {drawn} of the"
-        legend = "A dot is a track's end"
+        where = "in 3D" if self._run.is_3d else f"in the picture of {self._run.names[0]}"
+        yield tag("h2", "Flight") + "<div class=panels>"
+        yield from (figure(address, caption) for address, caption in panels)
         if self._run.is_3d:
-            legend += "; a square is a camera"
-        yield _figure(figures.track_map(found), f"{which} tracks {where}. {legend}.")
-
+            cameras = list(Calibrations(self._recording).at().values())
+            for up, view in ((1, "above"), (2, "the side")):
+                yield figure(
+                    figures.track_map(found.animals.paths, cameras, up), f"Tracks from {view}; a square is a camera."
+                )
+        yield "</div>" + tag("p", f"Each track {where} counts once, with its median.", "note")
         if found.beat:
-            track = found.animals.example.track
-            caption = f"Track {track} through about one wingbeat, from ahead. Its left wing is blue."
-            yield _figure(figures.pose_sample(found), caption)
+            caption = (
+                f"Track {found.animals.example.track} through about one wingbeat, from ahead. Its left wing is blue."
+            )
+            yield figure(figures.pose_sample(found), caption, "chart")
 
     def _measured(self) -> Iterator[str]:
         animals = self._found.animals
         rows = animals.rows_by_detail
         if not rows.any() or self._run.landmark_mode == "one":  # There the wings are the model's, and not a pose.
             return
-        yield _tag("h2", "What was measured")
-        yield _table([("Share of 3D rows", *(f"{count / rows.sum():.0%}" for count in rows))], ("", *DETAIL_TITLES))
-        yield _tag("p", "Where the pictures did not show the wings or the body, the tables leave them empty.", "note")
+        yield tag("h2", "What was measured")
+        yield table([("Share of 3D rows", *(f"{count / rows.sum():.0%}" for count in rows))], ("", *DETAIL_TITLES))
+        yield tag("p", "Where the pictures did not show the wings or the body, the tables leave them empty.", "note")
         bars = []
         for name, (title, unit, scale) in BARS.items():
             known = [scale * value for value in animals.error_bars[name] if not np.isnan(value)]
             cells = [f"{value:.1f} {unit}" for value in np.percentile(known, (50, 90))] if known else ["Not known"] * 2
             bars.append((title, *cells))
-        yield _table(bars, ("Error bar", "The median track", "The worst tenth exceed"))
-        yield _tag("p", "The true error should be smaller than its bar in nine rows of ten.", "note")
+        yield table(bars, ("Error bar", "The median track", "The worst tenth exceed"))
+        yield tag("p", "The true error should be smaller than its bar in nine rows of ten.", "note")
 
     def _wind(self) -> Iterator[str]:
         if not self._found.animals.rows_by_detail.any():
             return
-        yield _tag("h2", "Wind")
         wind = self._found.wind.figures()
         if wind is None:
-            yield _tag("p", "The animals did not show the wind, so there are no airspeeds.")
+            yield tag("p", "The animals did not show the wind, so there are no airspeeds.", "note")
             return
+        yield tag("h2", "Wind")
         parts = zip("xy", wind["wind_m_s"], wind["wind_error_m_s"], strict=True)
         along_x, along_y = (f"{speed:.1f} ± {error:.1f} m/s along {axis}" for axis, speed, error in parts)
-        yield _tag("p", f"On average the air moved at {along_x}, and {along_y} (± one standard deviation).")
+        yield tag("p", f"On average the air moved at {along_x}, and {along_y} (± one standard deviation).")
         note = (
             "The wind is read from how the animals head into it. That shows the wind across their line of flight. "
             "A head wind or a tail wind is poorly known, unless they fly in several directions."
         )
-        yield _tag("p", note, "note")
+        yield tag("p", note, "note")
 
     def _gaps(self) -> Iterator[str]:
-        yield _tag("h2", "Gaps and drops")
+        yield tag("h2", "Gaps and drops")
         yield self._camera_table()
         faults = [
             (self._when(event.time_s), event.text)
@@ -235,20 +239,20 @@ class Page:
             if event.fault and event.kind not in TABULATED and not is_warning(event)
         ]
         problems = [("Recording", problem) for problem in self._recording.problems]
-        yield _table(_limited(self._gap_rows()) + _limited(faults) + _limited(problems), kind="log")
+        yield table(_limited(self._gap_rows()) + _limited(faults) + _limited(problems), kind="log")
 
     def _camera_table(self) -> str:
         found = self._found
-        titles = ["Camera", "Frames processed", "Frames dropped or missing"]
+        titles = ["Camera", "Frames", "Dropped", "Skipped"]
         if self._run.is_3d:
             titles.append("Too late for 3D")
         rows = []
-        for camera, coverage in found.coverage.items():
-            row = [camera, f"{coverage.frames:,}", f"{found.missing(camera):,}"]
-            if self._run.is_3d:
-                row.append(f"{frames_in(found.events, camera, 'late'):,}")
-            rows.append(row)
-        return _table(rows, titles)
+        for camera in self._run.names:
+            counts = frame_counts(self._recording, camera, found.events)
+            rows.append(
+                [camera, *(f"{counts[key]:,}" for key in ("frames", "dropped", "skipped", "late")[: len(titles) - 1])]
+            )
+        return table(rows, titles)
 
     def _gap_rows(self) -> list[tuple[str, str]]:
         fps = self._run.fps
@@ -268,12 +272,11 @@ class Page:
             if change.camera == self._run.names[0]  # Every camera records each change.
         ]
         for title, rows in (("Notes", notes), ("Changes during the run", changes)):
-            yield _tag("h2", title)
-            yield _table(rows, kind="log") if rows else _tag("p", "None.")
+            if rows:
+                yield tag("h2", title) + table(rows, kind="log")
 
     def _settings(self) -> Iterator[str]:
         """As they were stored, with no defaults for settings that the recording's release lacked."""
-        yield _tag("h2", "Settings")
         content = {**self._recording.run["rig"], "versions": self._run.versions}
         text = yaml.safe_dump(content, default_flow_style=None, sort_keys=False, allow_unicode=True, width=110)
-        yield _tag("pre", text)
+        yield "<details>" + tag("summary", "Settings") + tag("pre", text) + "</details>"
