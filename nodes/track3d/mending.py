@@ -23,6 +23,7 @@ RECENT_S = 2.5  # of views that are kept
 MOST_DELAY_S = 0.5  # that is sought
 MOST_DELAY_FRAMES = 32
 ROUTINE_S = (1.5, 5.0, 20.0)  # of animals in view, after which cameras without a trigger are checked for a delay
+CLOSE_PX = 0.4  # Views that all agree this closely are not checked, as a search in a crowd takes up to a second.
 ROUTINE_DELAY_FRAMES = 4  # A longer one leaves the bodies unexplained.
 RETRY_S = (0.2, 20.0)  # after a search that found nothing: at first, and at most
 SIGMA_NOISES, LEAST_SIGMA_PX = 2.5, 0.7  # how closely a body must agree with the other views
@@ -83,7 +84,8 @@ class Mender:
             return self._search(cameras, noise_px, is_troubled=True)
         if self._routine_s and self._busy_s >= self._routine_s[0]:
             self._routine_s.popleft()
-            return self._search(cameras, noise_px, is_troubled=False)
+            if noise_px > CLOSE_PX or self._usual_share.min() < EXPLAINED:
+                return self._search(cameras, noise_px, is_troubled=False)
         return None
 
     def last_look(self, noise_px: float, cameras: list[Camera]) -> Fault | None:
