@@ -1,4 +1,4 @@
-"""A delay between just two cameras, which may put the animals far off and yet leave their views within a pixel.
+"""A delay of a frame or so, which may put the animals far off and yet pass for noise in their views.
 
 It shows in how each body's distance from its epipolar line goes with its speed across that line. An error of the
 calibration goes with its place instead, and is fitted beside it.
@@ -24,16 +24,19 @@ UNEXPLAINED = 0.6  # the most that a delay may leave of the squares that places 
 
 
 class FineDelay:
-    def __init__(self) -> None:
+    def __init__(self, camera: int) -> None:
+        """It is compared with the first."""
+        self.camera = camera
         self._samples: deque[Array] = deque(maxlen=MOST_SAMPLES)  # rows of track, miss, slope, and three of place
         self._tracks: set[int] = set()
         self._due = float(FIRST_TRACKS)
 
     def add(self, views: ViewSet, owners: Array, cameras: list[Camera]) -> float | None:
-        """The second camera's delay in frames, once it is clear."""
+        """The camera's delay in frames, once it is clear."""
         if self._due > MOST_TRACKS or views.velocity is None:
             return None
-        first, second = rows_of(views, 0), rows_of(views, 1)
+        first, second = rows_of(views, 0), rows_of(views, self.camera)
+        cameras = [cameras[0], cameras[self.camera]]
         shared, own, other = np.intersect1d(owners[first], owners[second], return_indices=True)
         own, other = own[shared >= 0] + first.start, other[shared >= 0] + second.start
         xy = undistorted(cameras, np.stack([views.xy[own], views.xy[other]], axis=1))[..., :2]

@@ -55,17 +55,17 @@ class Mender:
         self._next_search = 0  # frame
         self._busy_s = 0.0  # for which animals have been in view
         self._routine_s = deque(ROUTINE_S if self._may_slip else ())
-        self._fine = FineDelay() if self._may_slip and len(run.names) == 2 else None
+        self._fine = [FineDelay(camera) for camera in range(1, len(run.names)) if self._may_slip]
         self._fine_began: int | None = None
 
     def add(self, views: ViewSet, owners: Array, noise_px: float, cameras: list[Camera]) -> Fault | None:
         self._recent.append(views)
         if views.frame % self._sample_every:
             return None
-        if self._fine:
-            self._fine_began = views.frame if self._fine_began is None else self._fine_began
-            if fault := self._delayed_by(self._fine.add(views, owners, cameras)):
-                return fault
+        self._fine_began = views.frame if self._fine_began is None else self._fine_began
+        for fine in self._fine:
+            if frames := fine.add(views, owners, cameras):
+                return self._delayed(fine.camera, frames)
         for camera in range(len(cameras)):
             rows = rows_of(views, camera)
             self._bodies[camera] += np.count_nonzero(views.track[rows] >= 0)
@@ -90,20 +90,21 @@ class Mender:
 
     def last_look(self, noise_px: float, cameras: list[Camera]) -> Fault | None:
         """For a clip that was too short for any check."""
-        if self._fine and (fault := self._delayed_by(self._fine.delay_frames())):
-            return fault
+        for fine in self._fine:
+            if frames := fine.delay_frames():
+                return self._delayed(fine.camera, frames)
         is_unchecked = len(self._routine_s) == len(ROUTINE_S)
         return self._search(cameras, noise_px, is_troubled=False) if is_unchecked and self._recent else None
 
     def start_again(self) -> None:
         """After a correction, what was seen before it is of no more use."""
         self._recent.clear()
-        self._fine, self._fine_began = self._fine and FineDelay(), None
+        self._fine, self._fine_began = [FineDelay(fine.camera) for fine in self._fine], None
         self._trouble_began, self._retry_s = None, RETRY_S[0]
         self._routine_s = deque(self._busy_s + seconds for seconds in ROUTINE_S if self._may_slip)
 
-    def _delayed_by(self, frames: float | None) -> Fault | None:
-        return Fault(Fit(1, 0.0, 0, delay_frames=frames), self._fine_began or 0) if frames else None
+    def _delayed(self, camera: int, frames: float) -> Fault:
+        return Fault(Fit(camera, 0.0, 0, delay_frames=frames), self._fine_began or 0)
 
     def _look(self, noise_px: float) -> bool:
         """Whether the views agree less than they did, or than they should."""

@@ -268,5 +268,5 @@ def test_a_live_run_counts_at_once_and_turns_to_3d(start, tmp_path):
 def test_a_third_camera_that_is_a_frame_late_from_the_start_is_corrected(long_scene, tmp_path):
     tables, figures = run_with(long_scene, tmp_path, "cam3", lambda frames: frames[1:])
     (event,) = [event for event in summary(tables)["events"] if event["kind"] == "calibrated"]
-    assert "cam3's frames come 1.0 frames early" in event["text"]
+    assert 131.5 * np.array(event["data"]["delays_s"]) == pytest.approx([0, 0, -1], abs=0.15)
     assert figures["3d_position_median_mm"] < 10
