@@ -1,5 +1,6 @@
 """Takes out the delay by which a camera's frames are dated later than they were taken."""
 
+import dataclasses
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -55,4 +56,4 @@ class DelayLine:
             columns["xy"][-1] = columns["xy"][-1] + (delay - round(delay)) * columns["velocity"][-1]
         changed: dict[str, Any] = {name: np.concatenate(parts) for name, parts in columns.items()}
         changed |= {"present": present, "start": np.cumsum([0, *map(len, columns["xy"])])}
-        return ViewSet(**vars(views) | changed | {"published_frame": newest.published_frame})
+        return dataclasses.replace(views, **changed, published_frame=newest.published_frame)

@@ -107,6 +107,9 @@ def test_two_cameras_in_mono16_give_3d_poses_and_every_lost_frame_is_told(plug_i
     assert next(recording.messages("stamps")).camera_ns is not None
     rows = pd.read_csv(exported(tmp_path / "out") / "tracks3d.csv")
     rows["instant"] = rows.frame.map(instants(recording, cameras[0].name)) % FILM_FRAMES
+    # Rows are of the rig's instants, and the truth is of the moments at which the frames were taken.
+    offsets_s = pd.DataFrame(map(vars, recording.messages("stamps"))).groupby("frame").offset_s.mean()
+    rows[list("xyz")] += rows[["vx", "vy", "vz"]].to_numpy() * rows.frame.map(offsets_s).to_numpy()[:, None]
     truth = pd.read_csv(films / "truth3d.csv").query("views == 2")
     pairs = rows.reset_index().merge(truth, left_on="instant", right_on="frame", suffixes=("", "_true"))
     pairs["off_m"] = np.linalg.norm(pairs[list("xyz")].to_numpy() - pairs[[f"{axis}_true" for axis in "xyz"]], axis=1)

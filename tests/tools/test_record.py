@@ -13,8 +13,8 @@ import tifffile
 
 import stream
 from tests.support import ROOT, data, exported, quickly, refusal, rows, summary, table_bytes, wait_for, wingstream
-from tools.recordings.growing import Growing
 from tools.recordings.report.page import Page
+from tools.shared.growing import Growing
 
 GOLDEN = ROOT / "tests" / "golden"
 STALLING_DISK = """

@@ -71,7 +71,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def opened(folder: Path) -> "Recording":
-    from tools.recordings.growing import Growing, as_it_is
+    from tools.shared.growing import Growing, as_it_is
 
     recording = as_it_is(folder)
     if isinstance(recording, Growing):

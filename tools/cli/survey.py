@@ -43,10 +43,10 @@ def count(
     address: Address = None,
 ) -> None:
     """Count the animals in footage, and write the report. Without --line, it proposes one."""
+    from tools.counting.count import count as count_clips
     from tools.run.launch import new_folder
     from tools.run.request import Request
     from tools.survey.clock import Terms
-    from tools.survey.count import count as count_clips
 
     terms = Terms(site, latitude, longitude, time_zone, start, bin_length)
     request = Request(clips, fps, species, calibration, pixels, lens, record=record, join=join)
@@ -61,6 +61,6 @@ def review(
     address: Address = None,
 ) -> None:
     """Check and correct a count in the browser, and give it an interval."""
-    from tools.survey.review import review as review_recording
+    from tools.counting.review import review as review_recording
 
     review_recording(opened(folder), who, address)

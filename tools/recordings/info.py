@@ -10,9 +10,9 @@ from nodes.acquire.footage import CutShortError, Footage, open_footage
 from nodes.shared.run.description import Run
 from stream.errors import plain
 from stream.recording.reader import Recording, is_recording
-from tools.recordings.growing import Growing, as_it_is
 from tools.recordings.summary import summarize
 from tools.run.replay import recorded_spans
+from tools.shared.growing import Growing, as_it_is
 from tools.shared.wording import duration
 
 

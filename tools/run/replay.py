@@ -11,12 +11,12 @@ from nodes.shared.run.description import LandmarkModels, Replay, Run
 from nodes.shared.run.settings import Level, Settings
 from stream.errors import InputError
 from stream.recording.reader import Recording
-from tools.recordings.growing import Growing
 from tools.run.cameras import calibrate
 from tools.run.commands import CHANGEABLE
 from tools.run.describe import check_counting, provenance
 from tools.run.models import describe_fit, describe_models, folder_for, read_prototypes
 from tools.run.request import add_lines, add_models, assign_all, command_line_settings
+from tools.shared.growing import Growing
 
 LEVELS: tuple[Level, ...] = ("results", "patches", "full")  # Each holds what those before it hold.
 NEEDS: dict[str, Level] = {  # the least that a recording must hold for a section's settings to have an effect

@@ -6,16 +6,19 @@ recordings are then spliced there.
 
 import dataclasses
 import math
+import shlex
 import shutil
+import sys
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 from nodes.shared.run.description import Resume, Run
-from stream.errors import InputError, RunError, warn
+from stream.errors import InputError, RunError, plain, warn
 from stream.recording.pictures import GROUP_NS
 from stream.recording.reader import Recording, is_recording
-from tools.recordings.growing import Growing, as_it_is
-from tools.recordings.splice import last_time_s, recover, splice
+from tools.run.splice import last_time_s, recover, splice
+from tools.shared.growing import Growing, as_it_is
 
 REST = ".rest"  # inside the interrupted recording
 UNSETTLED_FRAMES = 64  # before an interruption, in which tracks and crossings were ended early
@@ -60,6 +63,11 @@ def resume(folder: Path, run: Run, launch: Callable[[Run, Path], object]) -> Non
         launch(dataclasses.replace(run, resume=Resume(frame=first, seam_s=seam_s, parts=parts)), folder / REST)
     finally:
         _take_rest(folder)
+    nets: Counter[str] = Counter()
+    for report in Recording(folder, warn=False).messages("crossings"):
+        nets[report.line] += int(report.direction.sum())
+    counts = "".join(f"Net count across {name}: {net}. " for name, net in nets.items())
+    print(plain(f"{counts}Next: wingstream export {shlex.quote(str(folder))} --to FOLDER"), file=sys.stderr)
 
 
 def _keeps_step(run: Run, index: int) -> bool:

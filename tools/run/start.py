@@ -1,7 +1,5 @@
 """`wingstream run`: from settings to one recording, or to one a night."""
 
-import shlex
-import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,8 +7,6 @@ from nodes.shared.body.species import load_species
 from nodes.shared.run.settings import Settings
 from stream.errors import InputError, warn
 from stream.recording.layout import check_free
-from stream.recording.reader import Recording
-from tools.recordings.summary import summarize
 from tools.run.awake import staying_awake
 from tools.run.describe import describe_run
 from tools.run.launch import launch
@@ -32,9 +28,6 @@ def start_run(
             if not (folder and is_interrupted(folder, run)):
                 return launch(run, folder, rig_folder, monitor_at, until=until)
             resume(folder, run, lambda rest, place: launch(rest, place, rig_folder, monitor_at))
-            counts = summarize(Recording(folder, warn=False))["counts"]
-            said = "".join(f"Net count across {name}: {line['net']}. " for name, line in counts.items())
-            print(f"{said}Next: wingstream export {shlex.quote(str(folder))} --to FOLDER", file=sys.stderr)
             return False
         from tools.run.hosts import Share
 

@@ -1,1 +1,1 @@
-"""A count that a surveyor can sign: its line, its review, its interval, and its times."""
+"""A count that a surveyor can sign: its line, its corrections, its interval, and its times."""

@@ -8,7 +8,7 @@ import numpy as np
 from nodes.shared.run.description import Run
 from stream.messages import Array, Crossings
 from stream.recording.reader import Recording
-from tools.recordings.shapes import counting_shapes
+from tools.shared.shapes import counting_shapes
 
 CROSSING = np.dtype([("frame", "i8"), ("track", "i8"), ("direction", "i8")])
 ADDED = -1  # in the place of a track, for a crossing that a person added

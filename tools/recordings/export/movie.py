@@ -26,7 +26,7 @@ from stream.messages import Array, Landmarks2D, Poses, Tracks2D
 from stream.recording.reader import Recording
 from tools.recordings.calibrations import Calibrations
 from tools.recordings.export.rows import FrameCursor
-from tools.recordings.shapes import drawing
+from tools.shared.shapes import drawing
 from tools.shared.sheets import appearing_whole
 
 MAX_FPS = 30  # Faster footage plays in slow motion, with every frame.

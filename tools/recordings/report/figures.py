@@ -18,7 +18,7 @@ from nodes.shared.geometry.camera import Camera
 from stream.errors import counted
 from stream.messages import Array, Poses
 from tools.recordings.report.gather import Findings
-from tools.recordings.shapes import drawing
+from tools.shared.shapes import drawing
 from tools.survey.clock import SurveyClock
 from tools.survey.survey import round_times_s
 

@@ -15,8 +15,8 @@ from stream.recording.layout import stream_name
 from stream.recording.reader import Recording
 from stream.topics import TOPICS
 from stream.transport.codec import decode, payload_prefix
-from tools.recordings.shapes import counting_shapes
 from tools.recordings.wind import MeanWind
+from tools.shared.shapes import counting_shapes
 
 SAMPLE_FRAMES = 5  # between the rows that are read; no track is shorter
 GONE_FRAMES = 200  # without a row, after which a track is summed up

@@ -16,9 +16,9 @@ from tools.recordings.report import figures, sentences
 from tools.recordings.report.gather import MAP_TRACKS, Findings, gather
 from tools.recordings.report.markup import CLOSING, figure, opening, table, tag
 from tools.recordings.report.sentences import cautions
-from tools.recordings.shapes import counting_shapes
 from tools.recordings.summary import frame_counts
 from tools.run.commands import CHANGEABLE, amount
+from tools.shared.shapes import counting_shapes
 from tools.shared.wording import duration
 from tools.survey.clips import still
 from tools.survey.clock import Terms

@@ -11,10 +11,10 @@ from typing import Any
 from nodes.shared.warnings import warnings_in
 from stream.errors import InputError, counted
 from stream.recording.reader import is_recording
-from tools.recordings.growing import as_it_is
 from tools.recordings.report import figures
 from tools.recordings.report.markup import CLOSING, figure, opening, table, tag
 from tools.recordings.report.sentences import cautions
+from tools.shared.growing import as_it_is
 from tools.shared.sheets import csv_lines, write_whole
 from tools.shared.wording import duration, progress
 from tools.survey.clock import Terms

@@ -6,7 +6,7 @@ from nodes.shared.run.description import Run
 from stream.errors import counted
 from stream.messages import Event
 from stream.recording.reader import Recording
-from tools.recordings.growing import Growing
+from tools.shared.growing import Growing
 from tools.shared.wording import duration
 from tools.survey.audit import MIN_WINDOWS, most_unobserved
 from tools.survey.clock import SurveyClock

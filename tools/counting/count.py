@@ -17,6 +17,7 @@ from stream.errors import InputError, RunError, plain, warn
 from stream.messages import Array, Message, Status
 from stream.recording.layout import check_free
 from stream.recording.reader import Recording, is_recording
+from tools.counting.serve import serve
 from tools.recordings.report.page import Page
 from tools.recordings.report.season import write_season
 from tools.run.describe import check_counting, describe_run
@@ -28,7 +29,6 @@ from tools.shared.sheets import write_whole
 from tools.survey.clips import as_address, still
 from tools.survey.clock import Terms
 from tools.survey.paths import ENOUGH_TRACKS, MAIN_FLOW, first_paths, propose_line
-from tools.survey.serve import serve
 from tools.survey.tables import write_survey
 
 REPORT = "report.html"

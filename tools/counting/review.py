@@ -16,15 +16,15 @@ from nodes.shared.run.description import Run
 from stream.errors import InputError
 from stream.messages import Array
 from stream.recording.reader import Recording
-from tools.recordings.growing import Growing
-from tools.recordings.shapes import counting_shapes
-from tools.survey import doubts
+from tools.counting import doubts
+from tools.counting.serve import serve
+from tools.shared.growing import Growing
+from tools.shared.shapes import counting_shapes
 from tools.survey.audit import MIN_WINDOWS, Audit
 from tools.survey.clips import clip, pictures
 from tools.survey.clock import Terms
 from tools.survey.corrections import Entry
 from tools.survey.counted import ADDED, Counted, totals_of
-from tools.survey.serve import serve
 from tools.survey.survey import Answer, Survey
 
 TIMELINE_BINS = 300

@@ -1,0 +1,1 @@
+"""The commands `count` and `review`, and their pages."""
