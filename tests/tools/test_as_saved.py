@@ -259,7 +259,7 @@ def test_a_model_trains_on_scores_and_predicts_every_animal():
             cv2.circle(picture, head, 5, 230, -1)
             cells += [*head, *tail]
         cv2.imwrite(f"{number}.png", picture)
-        table.append(",".join(map(str, [f"{number}.png", *cells])))
+        table.append(",".join(map(str, [f"{number}.png", *cells, *[""] * (8 - len(cells))])))
     header = ["scorer" + ",me" * 8, "individuals" + ",a" * 4 + ",b" * 4, "bodyparts" + ",head,head,tail,tail" * 2]
     Path("labels.csv").write_text("\n".join([*header, "coords" + ",x,y" * 4, *table]))
     assert (
@@ -271,7 +271,7 @@ def test_a_model_trains_on_scores_and_predicts_every_animal():
     wingstream("predict", "model", ".", "--to", "found.csv")
     found, labels = (pd.read_csv(name, header=[0, 1, 2, 3], index_col=0) for name in ("found.csv", "labels.csv"))
     places = found.drop(columns="likelihood", level=3).loc[labels.index].to_numpy()
-    np.testing.assert_allclose(places, labels.apply(pd.to_numeric).to_numpy(), atol=4)
+    np.testing.assert_allclose(places, labels.to_numpy(), atol=4)
 
 
 def test_switches_show_no_type_in_the_help():

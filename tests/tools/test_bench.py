@@ -96,6 +96,7 @@ def test_an_error_bar_is_scored_on_the_rows_that_have_a_value():
     assert [figures[f"within_{bar}"] for bar in bars] == pytest.approx([1 / 2, 2 / 3, 1 / 2])
 
 
+@pytest.mark.slow
 def test_a_tiny_benchmark_measures_everything_and_leaves_no_files(tmp_path):
     arguments = ["bench", "--cameras", "2", "--in-view", "4", "--seconds", "1", "--turns", "1", "--json"]
     for setting in (

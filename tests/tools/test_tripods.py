@@ -140,6 +140,7 @@ def test_unseen_films(tmp_path, seed, late_s):
     judge_films(tmp_path, ("scene/cam1.mp4", "scene/cam2.mp4"), late_s)
 
 
+@pytest.mark.slow
 def test_films_at_two_rates_give_3d_and_keep_their_own_times(tmp_path):
     film("scene", 1, 8, 0)
     film("slow", 1, 8, 25 * 0.71, "--fps", 25)
@@ -230,6 +231,7 @@ def test_a_knocked_camera_is_named_and_corrected_and_that_replays(long_scene, tm
     assert table_bytes(exported(tmp_path / "again")) == table_bytes(tables)
 
 
+@pytest.mark.slow
 def test_a_clock_that_slips_is_corrected(long_scene, tmp_path):
     tables, figures = run_with(long_scene, tmp_path, "cam2", lambda frames: np.delete(frames, range(132, 135), axis=0))
     (event,) = [event for event in summary(tables)["events"] if event["kind"] == "calibrated"]
@@ -265,6 +267,7 @@ def test_a_live_run_counts_at_once_and_turns_to_3d(start, tmp_path):
     wingstream("report", "out", "--to", "report.html")
 
 
+@pytest.mark.slow
 def test_a_third_camera_that_is_a_frame_late_from_the_start_is_corrected(long_scene, tmp_path):
     tables, figures = run_with(long_scene, tmp_path, "cam3", lambda frames: frames[1:])
     (event,) = [event for event in summary(tables)["events"] if event["kind"] == "calibrated"]
