@@ -83,9 +83,7 @@ class Stage:
         pictures = []
         for camera in self._run.names:
             found = [pixels for _, pixels in recorded_pictures(recording, camera, **span_s)]
-            images = [
-                _encoded(self._stretches[camera](pixels, np.array([pixels.min(), pixels.max()]))) for pixels in found
-            ]
+            images = [_encoded(self._stretches[camera](pixels)) for pixels in found]
             pictures.append({"frame": frame, "image": next(iter(images), None), **own._overlay(camera, frame)})
         return {"pictures": pictures, "poses": []}
 
@@ -205,7 +203,7 @@ class Stage:
             for start, length in zip((top, left), preview.picture.shape, strict=True)
         )
         crop = paint(preview.picture[np.ix_(rows_at, columns_at)], preview.boxes, preview.pixels, (left, top))
-        return _encoded(Stretch()(crop, np.array([crop.min(), crop.max()])), ".png")
+        return _encoded(Stretch()(crop), ".png")
 
     def _spectrum(self, signal: Array) -> dict[str, Any]:
         """Shows the signal along the direction in which it varies most."""

@@ -2,9 +2,9 @@
 
 from collections import deque
 
+from nodes.shared.pictures import MOVING_COUNTS
 from stream.messages import Array
 
-MOVING_COUNTS = 16  # A codec's noise changes a pixel by less.
 STILL_SHARE = 0.2  # of the motion before it, that a codec may add to a frozen picture
 BODY_SHARE = 0.5  # of that motion, that a body must stand out by to be what moved
 LONGEST_S = 3.0  # A shutter is done sooner, so a picture that stands for longer is a still scene.
@@ -14,9 +14,7 @@ class Freeze:
     """Animals in full flight do not all stop within one frame."""
 
     def __init__(self) -> None:
-        self._motions = deque(
-            [0.0, 0.0], maxlen=2
-        )  # the greatest change in each of the last frames that were not frozen
+        self._motions = deque([0.0, 0.0], maxlen=2)  # the greatest change in each of the last unfrozen frames
         self._moved_s = 0.0
 
     def holds(self, frame: Array, before: Array, time_s: float, contrast: float) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 
 from stream.messages import Array
 
+MOVING_COUNTS = 16  # of 8 bits, from one frame to the next; a codec's noise changes a pixel by less
 GAMMA = 0.7  # lifts faint wings
 LEAST_RANGE = 24  # counts; less would stretch the noise of an empty sky over the whole scale
 RANGE_PERCENTILES = (0.5, 99.5)  # taken as black and white, so that a few dead or hot pixels do not count
@@ -31,7 +32,10 @@ class Stretch:
     def __init__(self) -> None:
         self._range: Array | None = None
 
-    def __call__(self, picture: Array, animals: Array) -> Array:
+    def __call__(self, picture: Array, animals: Array | None = None) -> Array:
+        """Without the `animals`' pixels, the picture's darkest and brightest stand for them."""
+        if animals is None:
+            animals = np.array([picture.min(), picture.max()])
         sample = picture[:: max(picture.shape[0] // SAMPLED_SIDE, 1), :: max(picture.shape[1] // SAMPLED_SIDE, 1)]
         wanted = np.percentile(sample, RANGE_PERCENTILES)
         if len(animals):

@@ -10,6 +10,7 @@ import numpy as np
 
 from nodes.shared.geometry.camera import Camera
 from nodes.shared.geometry.points import undistorted
+from nodes.shared.numerics.robust import SIGMAS_A_MEDIAN
 from nodes.track3d.delays import rows_of
 from nodes.track3d.faults import epipolar_lines
 from stream.messages import Array, ViewSet
@@ -73,7 +74,7 @@ class FineDelay:
             information = slope[kept] @ slope[kept] + 1e-12
             delay = -(slope[kept] @ miss[kept]) / information
             left = miss + delay * slope
-            kept = np.abs(left) <= OUTLIER_SIGMAS * 1.48 * np.median(np.abs(left))
+            kept = np.abs(left) <= OUTLIER_SIGMAS * SIGMAS_A_MEDIAN * np.median(np.abs(left))
         deviation = np.linalg.norm(np.bincount(means[kept, 0].round().astype(int), (slope * left)[kept])) / information
         is_clear = (
             abs(delay) > SIGNIFICANT * deviation and left[kept] @ left[kept] < UNEXPLAINED * miss[kept] @ miss[kept]

@@ -9,11 +9,11 @@ import math
 import shlex
 import shutil
 import sys
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 from nodes.shared.run.description import Resume, Run
+from nodes.shared.totals import Totals
 from stream.errors import InputError, RunError, plain, warn
 from stream.recording.pictures import GROUP_NS
 from stream.recording.reader import Recording, is_recording
@@ -63,10 +63,10 @@ def resume(folder: Path, run: Run, launch: Callable[[Run, Path], object]) -> Non
         launch(dataclasses.replace(run, resume=Resume(frame=first, seam_s=seam_s, parts=parts)), folder / REST)
     finally:
         _take_rest(folder)
-    nets: Counter[str] = Counter()
+    totals = Totals(run.fps)
     for report in Recording(folder, warn=False).messages("crossings"):
-        nets[report.line] += int(report.direction.sum())
-    counts = "".join(f"Net count across {name}: {net}. " for name, net in nets.items())
+        totals.add(report)
+    counts = "".join(f"Net count across {name}: {line.totals()['net']}. " for name, line in totals.items())
     print(plain(f"{counts}Next: wingstream export {shlex.quote(str(folder))} --to FOLDER"), file=sys.stderr)
 
 

@@ -79,17 +79,13 @@ def as_address(grey: Array) -> str:
     return "data:image/jpeg;base64," + base64.b64encode(data.tobytes()).decode()
 
 
-def shown(pixels: Array, stretch: Stretch | None = None) -> Array:
-    return (stretch or Stretch())(pixels, np.array([pixels.min(), pixels.max()]))
-
-
 def clip(recording: Recording, camera: str, frames: range, with_tracks: bool) -> dict[str, Any]:
     """For the page. Without tracks it is blind, and says nothing of what was measured."""
     fps = recording.run["fps"]
     source, found = pictures(recording, camera, frames)
     stretch = Stretch()
     by_frame: dict[int, dict[str, Any]] = {
-        frame: {"image": as_address(shown(pixels, stretch))} for frame, pixels in found if frame in frames
+        frame: {"image": as_address(stretch(pixels))} for frame, pixels in found if frame in frames
     }
     span_s = {"from_s": (frames.start - 0.5) / fps, "until_s": (frames.stop - 0.5) / fps}
     for rows in recording.messages("tracks2d", camera=camera, **span_s) if with_tracks else ():
@@ -103,4 +99,4 @@ def clip(recording: Recording, camera: str, frames: range, with_tracks: bool) ->
 def still(recording: Recording, camera: str, frame: int) -> Array | None:
     """In 8 bits, near that frame."""
     found = next(pictures(recording, camera, range(frame, frame + round(recording.run["fps"]) + 1)).frames, None)
-    return shown(found[1]) if found else None
+    return Stretch()(found[1]) if found else None

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nodes.acquire.footage.base import CutShortError, Footage
+from nodes.shared.pictures import MOVING_COUNTS
 from stream.errors import InputError
 from stream.messages import Array
 
-MOVING_COUNTS = 16  # A codec's noise changes a pixel by less.
 NEW_SHARE = 0.35  # of the greatest change nearby, from which a frame is a new picture
 REPEAT_SHARE = 0.25  # of a new picture's change, that a codec may add to a repeat
 RARE_REPEAT_SHARE = 0.1  # the same where repeats are few, as a wing at the turn of its stroke is slow too

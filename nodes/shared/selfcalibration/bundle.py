@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodes.shared.geometry.camera import rotation_matrix
+from nodes.shared.numerics.robust import SIGMAS_A_MEDIAN
 from nodes.shared.selfcalibration.paths import Clock, Paths
 from stream.messages import Array
 
@@ -18,7 +19,6 @@ PROBE = 1e-6  # the step of finite differences, in every unknown
 STEPS = 15
 SETTLED = 1e-4  # of the cost, by less than which a last step lowers it
 CAUCHY_SIGMAS = 2.4  # the loss's scale, at which it keeps 95% of least squares' efficiency
-SIGMAS_A_MEDIAN = 1.48
 DAMPINGS = (1e-9, 1e-5, 1e-3, 1e-1)  # that are tried in turn
 STIFF = 1e6  # px for a unit by which the second camera's distance is not 1
 

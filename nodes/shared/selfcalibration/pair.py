@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from nodes.shared.geometry.camera import rotation_matrix
+from nodes.shared.numerics.robust import SIGMAS_A_MEDIAN
 from nodes.shared.selfcalibration.delays import propose_delays
 from nodes.shared.selfcalibration.likeness import likely_matches
 from nodes.shared.selfcalibration.paths import Clock, Encounters, Paths, encounters, instants
@@ -19,7 +20,6 @@ MIN_FIT_ROWS = 20
 NUDGES = (0.0, -0.4, 0.4)  # time scales from a proposed delay, at which RANSAC is tried
 FIRST_GATE = 0.006  # focal lengths from the epipolar line; the lens and the delay are still rough
 GATE_SIGMAS, LEAST_GATE_PX = 3.5, 0.6
-SIGMAS_A_MEDIAN = 1.48
 ROUNDS = 5  # of matching and fitting
 MIN_AGREEING, MIN_INSTANTS = 0.6, 4  # the share of a couple's instants, and their number, that must lie within the gate
 RATE_SIGMA = 1e-3  # A camera that says 30 fps may film at 29.97.

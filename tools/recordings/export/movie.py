@@ -188,7 +188,7 @@ def _write_film(recording: Recording, run: Run, camera: str, path: Path) -> None
         video: Any = file.add_stream("libx264", rate, dict(ENCODER_OPTIONS), width=width, height=height)
         file.start_encoding()
         for frame, pixels in _pictures(recording, run, camera):
-            grey = stretch(pixels, np.array([pixels.min(), pixels.max()]))
+            grey = stretch(pixels)
             grey = np.pad(grey, [(0, side % 2) for side in grey.shape])
             picture: Array = cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB)
             if overlay.draw(picture, frame):

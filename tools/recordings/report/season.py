@@ -4,7 +4,7 @@ import contextlib
 import csv
 import itertools
 from collections.abc import Iterator
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from tools.recordings.report.markup import CLOSING, figure, opening, table, tag
 from tools.recordings.report.sentences import cautions
 from tools.shared.growing import as_it_is
 from tools.shared.sheets import csv_lines, write_whole
+from tools.shared.sun import evening_of
 from tools.shared.wording import duration, progress
 from tools.survey.clock import Terms
 from tools.survey.survey import Survey
@@ -74,7 +75,7 @@ def _rows(folder: Path, terms: Terms) -> list[Row]:
     ]
     start = survey.clock.at(0)
     night = {"site": found["site"]["name"], "folder": folder.name, "start": found["start"], "sunset": found["sunset"]}
-    night |= {"night": start and (start - timedelta(hours=12)).date().isoformat(), "problem": " ".join(problems)}
+    night |= {"night": start and evening_of(start, start.tzinfo).isoformat(), "problem": " ".join(problems)}
     rows = []
     for name, line in found["lines"].items():
         audit, own = line["audit"] or {}, survey.answers[name]

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 from nodes.shared.geometry.camera import Camera, rotation_matrix
 from nodes.shared.geometry.points import triangulated, undistorted
+from nodes.shared.numerics.robust import SIGMAS_A_MEDIAN
 from stream.errors import InputError
 from stream.messages import Array
 
@@ -23,7 +24,6 @@ LENS = slice(6, UNKNOWNS)
 LENS_SIGMA = np.array([0.05, 0.02, 0.02, 0.1, 0.1])
 LENGTH_SHARE = 0.005  # of the wand's length, an error that costs as much as one pixel
 OUTLIER_SIGMAS = 3.5  # the usual bound for deviations scaled by their median
-SIGMAS_A_MEDIAN = 1.48  # a normal distribution's deviation, over its median absolute deviation
 LEAST_OUTLIER_PX = 0.5  # A row with less error is never rejected, however exact the others are.
 LEAST_OUTLIER_STRETCH = 0.003  # the same for its length, as a share of the wand's
 PAIR_GATE_PX = 3  # from its epipolar line, within which a point supports a pair's geometry
